@@ -1,0 +1,256 @@
+#include "arguments.h"
+
+#include <algorithm>
+#include <initializer_list>
+#include <stdexcept>
+
+namespace meetcuda {
+namespace {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+using torch::stable::detail::to;
+
+struct Type {
+  ScalarType scalar;
+  const char* name;
+};
+constexpr Type kFloat{ScalarType::Float, "float32"}, kBool{ScalarType::Bool, "bool"};
+constexpr Type kInt16{ScalarType::Short, "int16"}, kInt32{ScalarType::Int, "int32"};
+constexpr Type kInt64{ScalarType::Long, "int64"};
+
+struct Argument {
+  const char* name;
+  Type type;
+  int dimensions;
+  bool written;
+};
+
+// In the order of the schema and of struct Tensors.
+constexpr Argument kArguments[] = {
+    {"cells", kFloat, 3, false},         {"weights", kInt16, 3, false},
+    {"input_weights", kFloat, 3, false}, {"feedback", kFloat, 3, false},
+    {"constants", kFloat, 2, false},     {"noise_key", kInt64, 1, false},
+    {"program", kInt32, 3, false},       {"current", kFloat, 3, false},
+    {"probe_columns", kInt32, 2, false}, {"neurons", kFloat, 3, true},
+    {"traces", kFloat, 3, true},         {"readouts", kFloat, 4, true},
+    {"covariance", kFloat, 4, true},     {"outputs", kFloat, 3, true},
+    {"counters", kInt64, 2, true},       {"when_log", kFloat, 3, true},
+    {"what_log", kFloat, 3, true},       {"weight_log", kFloat, 5, true},
+    {"spike_log", kBool, 3, true},       {"probe_log", kFloat, 4, true},
+    {"scratch", kFloat, 3, true},
+};
+constexpr int kTensorCount = std::size(kArguments);
+static_assert(sizeof(Tensors) == kTensorCount * sizeof(void*));
+
+// The CUDA kernels load four numbers at a time.
+constexpr uintptr_t kAlignment = 16;
+constexpr int64_t kMaxLength = int64_t{1} << 30;
+constexpr int64_t kMaxCount = int64_t{1} << 62;
+
+[[noreturn]] void refuse(const std::string& message) {
+  throw std::invalid_argument("meetcuda: " + message);
+}
+
+template <class Sizes>
+std::string describe(const Sizes& sizes) {
+  std::string text;
+  for (const int64_t size : sizes) text += (text.empty() ? "" : ", ") + std::to_string(size);
+  return "(" + text + ")";
+}
+
+int in_range(const char* name, int64_t value, int64_t low, int64_t high) {
+  if (value < low || value > high) {
+    refuse(std::string(name) + " is " + std::to_string(value) + ", outside " + std::to_string(low) +
+           " to " + std::to_string(high));
+  }
+  return static_cast<int>(value);
+}
+
+uintptr_t address(const Tensor& tensor) { return reinterpret_cast<uintptr_t>(tensor.data_ptr()); }
+
+void check_kind(const Tensor& tensor, const Argument& argument, const Tensor& first) {
+  const std::string name = argument.name;
+  if (!tensor.defined()) refuse(name + " is undefined");
+  if (tensor.scalar_type() != argument.type.scalar) refuse(name + " must be " + argument.type.name);
+  if (tensor.dim() != argument.dimensions) {
+    refuse(name + " must have " + std::to_string(argument.dimensions) + " dimensions");
+  }
+  if (!tensor.is_contiguous()) refuse(name + " must be contiguous");
+  if (tensor.is_cuda() != first.is_cuda() || tensor.is_cpu() != first.is_cpu() ||
+      tensor.get_device_index() != first.get_device_index()) {
+    refuse(name + " must be on the same device as cells");
+  }
+  if (tensor.numel() > 0 && address(tensor) % kAlignment != 0) {
+    refuse(name + " must be aligned to 16 bytes");
+  }
+}
+
+// A write through one argument must not change another that has already been checked.
+void check_disjoint(const std::vector<Tensor>& tensors) {
+  uintptr_t begin[kTensorCount], end[kTensorCount];
+  for (int i = 0; i < kTensorCount; ++i) {
+    begin[i] = address(tensors[i]);
+    end[i] = begin[i] + tensors[i].numel() * tensors[i].element_size();
+    for (int j = 0; j < i && kArguments[i].written; ++j) {
+      if (std::max(begin[i], begin[j]) < std::min(end[i], end[j])) {
+        refuse(std::string(kArguments[i].name) + " overlaps " + kArguments[j].name);
+      }
+    }
+  }
+}
+
+class Unpacker {
+ public:
+  explicit Unpacker(const std::vector<Tensor>& tensors) : tensors_(tensors) {}
+
+  int64_t size(std::string_view name, int dimension) const { return find(name).size(dimension); }
+
+  template <class T>
+  void take(T*& pointer, std::string_view name, std::initializer_list<int64_t> inner) const {
+    std::vector<int64_t> wanted{size("cells", 0)};
+    for (const int64_t length : inner) wanted.push_back(length);
+    const Tensor& tensor = find(name);
+    if (!std::equal(wanted.begin(), wanted.end(), tensor.sizes().begin())) {
+      refuse(std::string(name) + " has shape " + describe(tensor.sizes()) + ", not " +
+             describe(wanted));
+    }
+    pointer = static_cast<T*>(tensor.data_ptr());
+  }
+
+ private:
+  const Tensor& find(std::string_view name) const {
+    int index = 0;
+    while (name != kArguments[index].name) ++index;
+    return tensors_[index];
+  }
+
+  const std::vector<Tensor>& tensors_;
+};
+
+int round_up(int value, int multiple) { return (value + multiple - 1) / multiple * multiple; }
+
+Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size) {
+  Shape s{};
+  s.n_neurons = in_range("n_neurons", n_neurons, 1, kMaxWidth);
+  s.pool_size = in_range("pool_size", pool_size, 1, n_neurons);
+  s.width = round_up(s.n_neurons, kNeuronPadding);
+  s.pool_width = round_up(s.pool_size, kDotLanes);
+  s.channels = in_range("the channel count of feedback", in.size("feedback", 1), 1, kMaxChannels);
+  s.inputs = in_range("the row count of input_weights", in.size("input_weights", 1), 0, kMaxInputs);
+  s.rows = op == Op::kStep ? 1 : in_range("program's length", in.size("program", 1), 0, kMaxLength);
+  s.force = in.size("covariance", 1) > 0;
+  s.has_current = in.size("current", 1) > 0;
+  s.when_steps = in_range("when_log's length", in.size("when_log", 1), 0, kMaxLength);
+  s.what_slots = in_range("what_log's length", in.size("what_log", 1), 0, kMaxLength);
+  s.weight_slots = in.size("weight_log", 1) > 0 ? s.what_slots : 0;
+  s.spike_steps = in_range("spike_log's length", in.size("spike_log", 1), 0, kMaxLength);
+  s.probe_steps = in_range("probe_log's length", in.size("probe_log", 1), 0, kMaxLength);
+  s.probes = in_range("probe_log's width", in.size("probe_log", 3), 0, s.width);
+  return s;
+}
+
+Tensors read_tensors(const Unpacker& in, const Shape& s) {
+  Tensors t{};
+  in.take(t.cells, "cells", {kCellRows, s.width});
+  in.take(t.weights, "weights", {s.width, s.width});
+  in.take(t.input_weights, "input_weights", {s.inputs, s.width});
+  in.take(t.feedback, "feedback", {s.channels, s.width});
+  in.take(t.constants, "constants", {sizeof(Constants) / sizeof(float)});
+  in.take(t.noise_key, "noise_key", {});
+  in.take(t.program, "program", {s.rows, sizeof(Row) / sizeof(int32_t)});
+  in.take(t.current, "current", {s.has_current, s.width});
+  in.take(t.probe_columns, "probe_columns", {s.width});
+  in.take(t.neurons, "neurons", {kNeuronRows, s.width});
+  in.take(t.traces, "traces", {kTraceRows, s.pool_width});
+  in.take(t.readouts, "readouts", {kReadoutRows, s.channels, s.pool_width});
+  in.take(t.covariance, "covariance", {kPathways * s.force, s.pool_width, s.pool_width});
+  in.take(t.outputs, "outputs", {kPathways, s.channels});
+  in.take(t.counters, "counters", {sizeof(Counters) / sizeof(int64_t)});
+  in.take(t.when_log, "when_log", {s.when_steps, s.channels});
+  in.take(t.what_log, "what_log", {s.what_slots, s.channels});
+  in.take(t.weight_log, "weight_log", {s.weight_slots, kPathways, s.channels, s.pool_width});
+  in.take(t.spike_log, "spike_log", {s.spike_steps, s.width});
+  in.take(t.probe_log, "probe_log", {s.probe_steps, kProbeVariables, s.probes});
+  in.take(t.scratch, "scratch", {kScratchRows, s.width});
+  return t;
+}
+
+bool fits(int64_t at, int64_t steps, int length) {
+  return at == -1 || (at >= 0 && at + steps <= length);
+}
+
+const char* fault_in(const Row& row, const Shape& s) {
+  if (row.steps < 0) return "steps is negative";
+  if (row.flags & ~kAllFlags) return "flags has an unknown bit";
+  if (row.inputs >> s.inputs) return "inputs names a row that input_weights lacks";
+  if ((row.teacher | row.gate | row.restore | row.label) >> s.channels) {
+    return "teacher, gate, restore or label names a channel that does not exist";
+  }
+  if (!fits(row.when_at, row.steps, s.when_steps)) return "when_at is outside when_log";
+  if (!fits(row.what_at, 1, s.what_slots)) return "what_at is outside what_log";
+  if (s.spike_steps > 0 && !fits(row.probe_at, row.steps, s.spike_steps)) {
+    return "probe_at is outside spike_log";
+  }
+  if (s.probe_steps > 0 && !fits(row.probe_at, row.steps, s.probe_steps)) {
+    return "probe_at is outside probe_log";
+  }
+  return nullptr;
+}
+
+const char* fault_in(const Counters& c, Op op, const Row* program, const Shape& s) {
+  for (const int64_t count : {c.clock, c.averaged_steps, c.spikes, c.bounded_updates}) {
+    if (count < 0 || count > kMaxCount) return "a count is out of range";
+  }
+  if (op == Op::kStep) return nullptr;
+  if (c.row < 0 || c.row > s.rows) return "row is outside the program";
+  const int64_t steps = c.row < s.rows ? program[c.row].steps : 0;
+  return c.row_step < 0 || c.row_step > steps ? "row_step is outside its row" : nullptr;
+}
+
+}  // namespace
+
+std::string schema(Op op) {
+  std::string text = op == Op::kStep ? "step(" : "run_program(";
+  char alias = 'a';
+  for (const Argument& argument : kArguments) {
+    text += argument.written ? std::string("Tensor(") + alias++ + "!) " : "Tensor ";
+    text += std::string(argument.name) + ", ";
+  }
+  text += "int n_neurons, int pool_size, str instruction_set";
+  return text + (op == Op::kStep ? ") -> ()" : ", int budget) -> ()");
+}
+
+Call::Call(StableIValue* stack, Op op) {
+  for (int i = 0; i < kTensorCount; ++i) tensors.push_back(to<Tensor>(*stack++));
+  const auto n_neurons = to<int64_t>(*stack++);
+  const auto pool_size = to<int64_t>(*stack++);
+  instruction_set = to<std::string>(*stack++);
+  batch.budget = op == Op::kStep ? 1 : to<int64_t>(*stack);
+  if (batch.budget < 1) refuse("budget must be at least 1");
+
+  for (int i = 0; i < kTensorCount; ++i) check_kind(tensors[i], kArguments[i], tensors[0]);
+  const Unpacker in(tensors);
+  batch.size = in_range("the batch size", in.size("cells", 0), 0, kMaxLength);
+  batch.shape = read_shape(in, op, n_neurons, pool_size);
+  batch.tensors = read_tensors(in, batch.shape);
+  check_disjoint(tensors);
+}
+
+void check_program(const Batch& batch, Op op, const Row* program, const Counters* counters) {
+  const Shape& s = batch.shape;
+  for (int network = 0; network < batch.size; ++network, program += s.rows) {
+    const std::string where = " of network " + std::to_string(network) + ": ";
+    for (int i = 0; i < s.rows; ++i) {
+      const Row row = op == Op::kStep ? single_step(program[i], s) : program[i];
+      if (const char* fault = fault_in(row, s)) {
+        refuse("program row " + std::to_string(i) + where + fault);
+      }
+    }
+    if (const char* fault = fault_in(counters[network], op, program, s)) {
+      refuse("counters" + where + fault);
+    }
+  }
+}
+
+}  // namespace meetcuda

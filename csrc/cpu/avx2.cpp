@@ -1,0 +1,41 @@
+// The CPU kernel on 8 lanes.
+#include "dispatch.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
+#else
+#pragma GCC target("avx2")
+#endif
+
+#define MEET_LANES 8
+#include "vectors.h"
+
+namespace meetcuda::cpu {
+namespace {
+
+MEET_INLINE Floats square_root(Floats x) { return _mm256_sqrt_ps(x); }
+
+MEET_INLINE uint32_t at_least(Floats x, float limit) {
+  return _mm256_movemask_ps(_mm256_cmp_ps(x, _mm256_set1_ps(limit), _CMP_GE_OQ));
+}
+
+MEET_INLINE Ints widen(const int16_t* from) {
+  return bit_cast<Ints>(_mm256_cvtepi16_epi32(load<__m128i>(from)));
+}
+
+}  // namespace
+}  // namespace meetcuda::cpu
+
+#include "kernel.h"
+
+namespace meetcuda::cpu {
+void run_avx2(const Batch& batch, int64_t index, bool one_step) { run(batch, index, one_step); }
+}  // namespace meetcuda::cpu
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif  // __x86_64__

@@ -1,0 +1,114 @@
+// FORCE's matrix P and its recursive least-squares update.
+#pragma once
+
+#include "vectors.h"
+
+namespace meetcuda::cpu {
+namespace {
+
+// P is too large for the first-level cache, so the cost is in passing over it. Each update is
+// therefore held back and applied during the pass that forms the next product P r.
+class LeastSquares {
+ public:
+  LeastSquares(const Tensors& tensors, const Shape& shape)
+      : k_(*tensors.constants),
+        size_(shape.pool_size),
+        width_(shape.pool_width),
+        matrices_(tensors.covariance),
+        product_(tensors.scratch + kProduct * shape.width),
+        downdate_(tensors.scratch + kDowndate * shape.width),
+        growth_(tensors.scratch + kGrowth * shape.width),
+        bounded_updates_(tensors.counters->bounded_updates) {}
+
+  // Takes in one sample and returns the gain vector P r / (λ + rᵀ P r).
+  const float* update(int pathway, const float* activity) {
+    float* matrix = matrices_ + int64_t{pathway} * width_ * width_;
+    if (pending_ != matrix) settle();
+    for (int j = 0; j < width_; j += kLanes) store(product_ + j, Floats{});
+    if (pending_) {
+      apply_pending<true>(activity);
+    } else {
+      pass<false, false, true>(matrix, activity);
+    }
+
+    const float inverse = 1.0f / (k_.forgetting + dot(activity, product_, width_));
+    const float inverse_root = Scalar::root(inverse);
+    for (int j = 0; j < width_; j += kLanes) {
+      const Floats product = load(product_ + j);
+      store(downdate_ + j, flush<Vector>(product * inverse_root));
+      store(product_ + j, product * inverse);
+    }
+    if (k_.growth > 0) choose_growth(matrix);
+    pending_ = matrix;
+    return product_;
+  }
+
+  // Brings P up to date.
+  void settle() {
+    if (pending_) apply_pending<false>(nullptr);
+    pending_ = nullptr;
+  }
+
+ private:
+  void choose_growth(const float* matrix) {
+    for (int j = 0; j < width_; ++j) growth_[j] = matrix[int64_t{j} * width_ + j];
+    uint32_t bounded = 0;
+    for (int j = 0; j < width_; j += kLanes) {
+      const Floats growth = allowed_growth(load(growth_ + j), load(downdate_ + j), k_);
+      store(growth_ + j, growth);
+      bounded |= at_least(-growth, 0.0f);
+    }
+    bounded_updates_ += bounded != 0;
+  }
+
+  template <bool kMultiply>
+  void apply_pending(const float* activity) {
+    if (k_.growth > 0) {
+      pass<true, true, kMultiply>(pending_, activity);
+    } else {
+      pass<true, false, kMultiply>(pending_, activity);
+    }
+  }
+
+  // Each entry of the product is summed down its column in row order, as one CUDA thread does.
+  template <bool kUpdate, bool kForgets, bool kMultiply>
+  void pass(float* matrix, const float* activity) {
+    constexpr int kRows = 4;  // the padding rows this may reach are zero
+    const int64_t width = width_;
+    float* product = product_;
+    const float *downdate = downdate_, *growth = growth_;
+    for (int first = 0; first < size_; first += kRows) {
+      Floats downdate_i[kRows] = {}, growth_i[kRows] = {}, activity_i[kRows] = {};
+#pragma GCC unroll 4
+      for (int n = 0; n < kRows; ++n) {
+        if constexpr (kUpdate) downdate_i[n] = splat(downdate[first + n]);
+        if constexpr (kForgets) growth_i[n] = splat(growth[first + n]);
+        if constexpr (kMultiply) activity_i[n] = splat(activity[first + n]);
+      }
+      for (int j = 0; j < width; j += kLanes) {
+        const Floats downdate_j = load(downdate + j), growth_j = load(growth + j);
+        Floats sum = load(product + j);
+#pragma GCC unroll 4
+        for (int n = 0; n < kRows; ++n) {
+          float* entry = matrix + (first + n) * width + j;
+          Floats p = load(entry);
+          if constexpr (kUpdate) {
+            p = updated_covariance<kForgets>(p, downdate_i[n], downdate_j, growth_i[n], growth_j);
+            store(entry, p);
+          }
+          sum += p * activity_i[n];
+        }
+        if constexpr (kMultiply) store(product + j, sum);
+      }
+    }
+  }
+
+  const Constants k_;
+  const int size_, width_;
+  float *const matrices_, *const product_, *const downdate_, *const growth_;
+  int64_t& bounded_updates_;
+  float* pending_ = nullptr;  // the matrix that downdate_ and growth_ are still owed to
+};
+
+}  // namespace
+}  // namespace meetcuda::cpu

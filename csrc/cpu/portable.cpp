@@ -1,0 +1,31 @@
+// The CPU kernel on 4 lanes and no intrinsics: the compiler makes it NEON on ARM, SSE2 on x86.
+#include "dispatch.h"
+
+#define MEET_LANES 4
+#include "vectors.h"
+
+namespace meetcuda::cpu {
+namespace {
+
+MEET_INLINE Floats square_root(Floats x) {
+  return Floats{Scalar::root(x[0]), Scalar::root(x[1]), Scalar::root(x[2]), Scalar::root(x[3])};
+}
+
+MEET_INLINE uint32_t at_least(Floats x, float limit) {
+  const Ints bits = (x >= limit) & Ints{1, 2, 4, 8};
+  return bits[0] | bits[1] | bits[2] | bits[3];
+}
+
+MEET_INLINE Ints widen(const int16_t* from) {
+  using Shorts = int16_t __attribute__((vector_size(8)));
+  return __builtin_convertvector(load<Shorts>(from), Ints);
+}
+
+}  // namespace
+}  // namespace meetcuda::cpu
+
+#include "kernel.h"
+
+namespace meetcuda::cpu {
+void run_portable(const Batch& batch, int64_t index, bool one_step) { run(batch, index, one_step); }
+}  // namespace meetcuda::cpu

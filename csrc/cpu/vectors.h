@@ -1,0 +1,75 @@
+// Explicit vectors of MEET_LANES numbers. Each instruction set includes this once, and then
+// defines the primitives declared here.
+#pragma once
+
+#include "../arithmetic.h"
+
+namespace meetcuda::cpu {
+namespace {
+
+constexpr int kLanes = MEET_LANES;
+using Floats = float __attribute__((vector_size(4 * kLanes)));
+using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
+using Uints = uint32_t __attribute__((vector_size(4 * kLanes)));
+
+MEET_INLINE Floats square_root(Floats x);
+// One bit per lane.
+MEET_INLINE uint32_t at_least(Floats x, float limit);
+MEET_INLINE Ints widen(const int16_t* from);
+
+struct Vector {
+  using Float = Floats;
+  using Bits = Uints;
+  static MEET_INLINE Floats to_float(Uints x) {
+    return __builtin_convertvector(bit_cast<Ints>(x), Floats);
+  }
+  static MEET_INLINE Floats root(Floats x) { return square_root(x); }
+};
+
+template <class V = Floats>
+MEET_INLINE V load(const void* from) {
+  V value;
+  __builtin_memcpy(&value, from, sizeof value);
+  return value;
+}
+
+MEET_INLINE void store(float* to, Floats value) {
+  // Unlike memcpy, a typed store tells the compiler that no pointer or count has changed.
+  typedef float Unaligned __attribute__((vector_size(4 * kLanes), aligned(4)));
+  *reinterpret_cast<Unaligned*>(to) = value;
+}
+
+MEET_INLINE Floats splat(float x) { return x - Floats{}; }
+
+MEET_INLINE Uints counting_from(int first) {
+  constexpr uint32_t kOffsets[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load<Uints>(kOffsets) + static_cast<uint32_t>(first);
+}
+
+// In the order of a warp's shuffle reduction, whatever the vector width.
+MEET_INLINE float dot(const float* x, const float* y, int length) {
+  constexpr int kParts = kDotLanes / kLanes;
+  Floats parts[kParts] = {};
+  for (int i = 0; i < length; i += kDotLanes) {
+#pragma GCC unroll 8
+    for (int p = 0; p < kParts; ++p)
+      parts[p] += load(x + i + p * kLanes) * load(y + i + p * kLanes);
+  }
+  using Four = float __attribute__((vector_size(16)));
+  Four sums[kDotLanes / 4];
+  __builtin_memcpy(sums, parts, sizeof sums);
+  const Four sum =
+      ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
+MEET_INLINE void add_scaled(float* to, const float* x, float scale, int length) {
+  for (int i = 0; i < length; i += kLanes) store(to + i, load(to + i) + scale * load(x + i));
+}
+
+MEET_INLINE void copy(float* to, const float* from, int length) {
+  __builtin_memcpy(to, from, length * sizeof(float));
+}
+
+}  // namespace
+}  // namespace meetcuda::cpu

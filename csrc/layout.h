@@ -1,0 +1,168 @@
+// The memory that Python and the kernels share. meetcuda/backends/layout.py mirrors it.
+#pragma once
+
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define MEET_INLINE __host__ __device__ __forceinline__
+#else
+#define MEET_INLINE inline __attribute__((always_inline))
+#endif
+
+namespace meetcuda {
+
+constexpr int kMaxChannels = 8;
+constexpr int kMaxInputs = 1 + kMaxChannels;
+// 65,536 weights of 16 bits still sum exactly in 32.
+constexpr int kMaxWidth = 65536;
+// Neurons are padded with silent cells to a multiple of this, so that no loop has a tail.
+constexpr int kNeuronPadding = 128;
+// A dot product is this many interleaved partial sums, then a halving tree, on every device.
+constexpr int kDotLanes = 32;
+
+enum Cell { kA, kB, kC, kD, kBias, kCellRows };
+enum Neuron { kVoltage, kRecovery, kSynapse, kSynapseRise, kNeuronRows };
+enum Trace { kTrace, kTraceRise, kTraceSum, kTraceRows };
+// The shadow is a second copy of the timing weights; see Row.
+enum Readout { kWhen, kWhat, kShadow, kReadoutRows };
+enum Scratch { kDrive, kSpikes, kProduct, kDowndate, kGrowth, kScratchRows };
+constexpr int kPathways = 2;        // kWhen and kWhat
+constexpr int kProbeVariables = 3;  // kVoltage, kRecovery and kSynapse
+
+enum Flag {
+  kLearn = 1,           // each step updates the timing weights
+  kDefer = 2,           // ...in the shadow, so that the output does not feel it yet
+  kAverage = 4,         // each step adds the trace to its running sum
+  kMark = 8,            // at the end, copy the timing weights to the shadow
+  kReadIdentity = 16,   // at the end, read the identity from the mean trace and clear the sum
+  kLearnIdentity = 32,  // ...and move the identity weights towards the label
+  kAllFlags = 63,
+};
+
+// A run of steps with constant inputs. Masks hold one bit per input or channel.
+struct Row {
+  int32_t steps;
+  int32_t flags;
+  int32_t inputs;
+  int32_t teacher;
+  int32_t gate;
+  int32_t restore;  // at the end, these channels take their timing weights from the shadow
+  int32_t label;
+  int32_t when_at;   // where the first step goes in when_log, or -1
+  int32_t what_at;   // where the identity goes in what_log and weight_log, or -1
+  int32_t probe_at;  // where the first step goes in spike_log and probe_log, or -1
+};
+
+struct Constants {
+  float dt;
+  float rise_keep;     // 1 - dt / τr
+  float decay_keep;    // 1 - dt / τd
+  float spike_kick;    // κ
+  float synapse_kick;  // κ times one step of the weight grid
+  float noise_sd;
+  float when_rate;
+  float what_rate;
+  float forgetting;  // λ
+  float growth;      // 1/λ - 1, given apart because float32 loses it when λ is near 1
+  float covariance_bound;
+};
+
+struct Counters {
+  int64_t clock;  // steps since the network was made; the noise counter
+  int64_t row;
+  int64_t row_step;
+  int64_t averaged_steps;
+  int64_t spikes;
+  int64_t bounded_updates;  // FORCE updates in which the bound on P held forgetting back
+};
+
+struct Shape {
+  int n_neurons, width;       // real and padded
+  int pool_size, pool_width;  // real and padded; the pool is the first neurons
+  int channels, inputs, rows;
+  int force;  // 1 if there are covariance matrices
+  int has_current;
+  int when_steps, what_slots, weight_slots, spike_steps, probe_steps, probes;
+};
+
+// The ops' tensors. Each has a leading batch dimension before the shape given here.
+struct Tensors {
+  const float* cells;            // (kCellRows, width)
+  const int16_t* weights;        // (width sources, width targets)
+  const float* input_weights;    // (inputs, width)
+  const float* feedback;         // (channels, width)
+  const Constants* constants;    // ()
+  const int64_t* noise_key;      // ()
+  const Row* program;            // (rows)
+  const float* current;          // (has_current, width)
+  const int32_t* probe_columns;  // (width), each neuron's column in probe_log or -1
+  float* neurons;                // (kNeuronRows, width)
+  float* traces;                 // (kTraceRows, pool_width)
+  float* readouts;               // (kReadoutRows, channels, pool_width)
+  float* covariance;             // (kPathways * force, pool_width, pool_width)
+  float* outputs;                // (kPathways, channels)
+  Counters* counters;            // ()
+  float* when_log;               // (when_steps, channels)
+  float* what_log;               // (what_slots, channels)
+  float* weight_log;             // (weight_slots, kPathways, channels, pool_width)
+  uint8_t* spike_log;            // (spike_steps, width)
+  float* probe_log;              // (probe_steps, kProbeVariables, probes)
+  float* scratch;                // (kScratchRows, width)
+};
+
+struct Batch {
+  Tensors tensors;
+  Shape shape;
+  int size;
+  int64_t budget;  // a network pauses once it has done this much work; see step_work
+};
+
+// The tensors of one network of the batch.
+static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
+  const Shape& s = batch.shape;
+  const int64_t wide = index * s.width;
+  const int64_t pooled = index * s.pool_width;
+  Tensors t = batch.tensors;
+  t.cells += wide * kCellRows;
+  t.weights += wide * s.width;
+  t.input_weights += wide * s.inputs;
+  t.feedback += wide * s.channels;
+  t.constants += index;
+  t.noise_key += index;
+  t.program += index * s.rows;
+  t.current += wide * s.has_current;
+  t.probe_columns += wide;
+  t.neurons += wide * kNeuronRows;
+  t.traces += pooled * kTraceRows;
+  t.readouts += pooled * kReadoutRows * s.channels;
+  t.covariance += pooled * s.pool_width * kPathways * s.force;
+  t.outputs += index * kPathways * s.channels;
+  t.counters += index;
+  t.when_log += index * s.when_steps * s.channels;
+  t.what_log += index * s.what_slots * s.channels;
+  t.weight_log += pooled * s.weight_slots * kPathways * s.channels;
+  t.spike_log += wide * s.spike_steps;
+  t.probe_log += index * s.probe_steps * kProbeVariables * s.probes;
+  t.scratch += wide * kScratchRows;
+  return t;
+}
+
+static MEET_INLINE bool has_bit(int32_t mask, int bit) { return (mask >> bit) & 1; }
+
+// Roughly the numbers a step reads. Counting work, not steps, keeps a call short however large
+// or active the network is.
+static MEET_INLINE int64_t step_work(const Shape& s, const Row& row, int spike_count) {
+  const int64_t covariance = s.force && (row.flags & kLearn) ? s.pool_width : 0;
+  return int64_t{s.width} * (16 + spike_count) + 4 * covariance * covariance;
+}
+
+// What the step op makes of its row. It sets every count and offset itself, so a row that only
+// the device has seen cannot send a write out of bounds.
+static MEET_INLINE Row single_step(Row row, const Shape& s) {
+  row.steps = 1;
+  row.when_at = row.what_at = -1;
+  row.probe_at = s.spike_steps > 0 || s.probe_steps > 0 ? 0 : -1;
+  return row;
+}
+
+}  // namespace meetcuda
