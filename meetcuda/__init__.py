@@ -1,0 +1,72 @@
+"""A spiking reservoir that learns what will happen, when, and how likely."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from meetcuda.errors import BackendError, DivergenceError, InputError, MeetcudaError, StorageError
+from meetcuda.version import __version__
+
+if TYPE_CHECKING:
+    from meetcuda.analysis.export import to_neo
+    from meetcuda.analysis.regression import regressors, save_regressors
+    from meetcuda.figures.overview import plot
+    from meetcuda.figures.raster import plot_raster
+    from meetcuda.figures.regressors import plot_regressors
+    from meetcuda.figures.sweep import plot_sweep
+    from meetcuda.network import Network
+    from meetcuda.paper.reproduction import reproduce
+    from meetcuda.parameters import Parameters
+    from meetcuda.simulation.free import free_run
+    from meetcuda.simulation.model import Model
+    from meetcuda.simulation.recording import Recording
+    from meetcuda.simulation.run import rerun, run
+    from meetcuda.simulation.stepper import Stepper
+    from meetcuda.storage.results import load_result, save_result
+    from meetcuda.sweeps.collect import open_sweep, open_sweep_run
+    from meetcuda.sweeps.runner import sweep
+    from meetcuda.task.schedule import Block, Schedule
+
+# Each name is imported on first use, so that `meetcuda --help` does not wait for torch.
+_HOMES = {
+    "Block": "task.schedule",
+    "Model": "simulation.model",
+    "Network": "network",
+    "Parameters": "parameters",
+    "Recording": "simulation.recording",
+    "Schedule": "task.schedule",
+    "Stepper": "simulation.stepper",
+    "free_run": "simulation.free",
+    "load_result": "storage.results",
+    "open_sweep": "sweeps.collect",
+    "open_sweep_run": "sweeps.collect",
+    "plot": "figures.overview",
+    "plot_raster": "figures.raster",
+    "plot_regressors": "figures.regressors",
+    "plot_sweep": "figures.sweep",
+    "regressors": "analysis.regression",
+    "reproduce": "paper.reproduction",
+    "rerun": "simulation.run",
+    "run": "simulation.run",
+    "save_regressors": "analysis.regression",
+    "save_result": "storage.results",
+    "sweep": "sweeps.runner",
+    "to_neo": "analysis.export",
+}
+
+__all__ = [
+    "BackendError", "Block", "DivergenceError", "InputError", "MeetcudaError", "Model", "Network",
+    "Parameters", "Recording", "Schedule", "Stepper", "StorageError", "__version__", "free_run",
+    "load_result", "open_sweep", "open_sweep_run", "plot", "plot_raster", "plot_regressors",
+    "plot_sweep", "regressors", "reproduce", "rerun", "run", "save_regressors", "save_result",
+    "sweep", "to_neo",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'meetcuda' has no attribute {name!r}")
+    return getattr(import_module(f"meetcuda.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

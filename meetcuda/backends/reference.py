@@ -1,0 +1,175 @@
+"""Runs a program with the plain equations, a step at a time in Python."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meetcuda.backends import equations
+from meetcuda.backends.base import Backend, Kernel
+from meetcuda.backends.layout import Counter, Logs, Member, Shape, State
+from meetcuda.task.program import NOT_LOGGED, Column, Flag
+
+WHEN, WHAT, SHADOW = range(3)
+
+
+class ReferenceBackend(Backend):
+    budget = 4_000_000
+
+    def __init__(self, variant: str = "") -> None:
+        self.name = f"reference:{variant}" if variant else "reference"
+        self.dtype = np.float64 if variant == "float64" else np.float32
+        self.dense = variant == "dense"
+
+    def extra_bytes(self, shape: Shape) -> int:
+        return 16 * shape.n_neurons**2  # the weights as floats, and a copy while they convert
+
+    def load(self, members: Sequence[Member], shape: Shape) -> Kernel:
+        return _ReferenceKernel([_Interpreter(member, shape, self) for member in members])
+
+
+class _ReferenceKernel(Kernel):
+    def __init__(self, interpreters: list["_Interpreter"]) -> None:
+        self.interpreters = interpreters
+
+    def run(
+        self,
+        state: State,
+        program: np.ndarray,
+        logs: Logs,
+        budget: int,
+        keep_going: Callable[[], bool] = lambda: True,
+    ) -> bool:
+        while True:
+            for index, interpreter in enumerate(self.interpreters):
+                interpreter.load(state.member(index), Logs(*(log[index] for log in logs)))
+                interpreter.run(program[index].tolist(), budget)
+                interpreter.store()
+            finished = bool((state.counters[:, Counter.ROW] == program.shape[1]).all())
+            if finished or not keep_going():
+                return finished
+
+
+class _Interpreter:
+    """One network: reads rows, calls the equations, and writes the logs."""
+
+    def __init__(self, member: Member, shape: Shape, backend: ReferenceBackend) -> None:
+        network, self.p, self.noise_key = member
+        self.shape, self.dense = shape, backend.dense
+
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array.astype(backend.dtype))
+
+        cells = (network.a, network.b, network.c, network.d)
+        self.net = equations.Reservoir(
+            *map(tensor, (*cells, network.weights, network.feedback[: shape.channels]))
+        )
+        self.bias = tensor(network.bias)
+        self.input_weights = tensor(
+            np.vstack([network.cue_weights, network.stimulus_weights[: shape.channels]])
+        )
+
+    def load(self, state: State, logs: Logs) -> None:
+        n, pool = self.shape.n_neurons, self.shape.pool_size
+        neurons, traces, readouts, covariance, outputs, _ = (torch.from_numpy(a[0]) for a in state)
+        # Views without the padding. The slow variables are written straight through them.
+        self.stored = equations.Activity._make([*neurons[:, :n], *traces[:2, :pool], outputs[WHEN]])
+        self.now = self.stored
+        self.trace_sum, self.z_what = traces[2, :pool], outputs[WHAT]
+        self.phi = list(readouts[:, :, :pool].mT)
+        self.covariance = covariance[:, :pool, :pool]
+        self.counters = state.counters[0]
+        self.logs = logs
+
+    def store(self) -> None:
+        for stored, value in zip(self.stored, self.now, strict=True):
+            stored.copy_(value)
+
+    def run(self, program: list[list[int]], budget: int) -> None:
+        at = self.counters
+        for row in program[at[Counter.ROW] :]:
+            drive = self.bias + self.bits(row[Column.INPUTS], 1) @ self.input_weights
+            teacher, gate = self.bits(row[Column.TEACHER]), self.bits(row[Column.GATE])
+            for row_step in range(at[Counter.ROW_STEP], row[Column.STEPS]):
+                if budget <= 0:
+                    at[Counter.ROW_STEP] = row_step
+                    return
+                spikes = self.step(row[Column.FLAGS], drive, teacher, gate)
+                self.log_step(row, row_step, spikes)
+                budget -= self.work(row[Column.FLAGS])
+            self.end_row(row)
+            at[Counter.ROW] += 1
+            at[Counter.ROW_STEP] = 0
+
+    def work(self, flags: int) -> int:
+        learns_covariance = self.shape.least_squares and flags & Flag.LEARN.value
+        return (
+            20_000 + self.shape.width**2 // 50 + bool(learns_covariance) * self.shape.pool_width**2
+        )
+
+    def bits(self, mask: int, extra: int = 0) -> Tensor:
+        flags = [mask >> bit & 1 for bit in range(self.shape.channels + extra)]
+        return torch.tensor(flags, dtype=self.bias.dtype)
+
+    def step(self, flags: int, drive: Tensor, teacher: Tensor, gate: Tensor) -> np.ndarray:
+        p, counters = self.p, self.counters
+        if p.noise_sd > 0:
+            noise = equations.noise(self.noise_key, int(counters[Counter.CLOCK]), len(drive))
+            drive = drive + p.noise_sd * noise.to(drive.dtype)
+        self.now, spikes = equations.step(self.now, drive, self.phi[WHEN], self.net, p, self.dense)
+        if flags & Flag.AVERAGE.value:
+            self.trace_sum += self.now.r
+            counters[Counter.AVERAGED_STEPS] += 1
+        if flags & Flag.LEARN.value:
+            phi = self.phi[SHADOW if flags & Flag.DEFER.value else WHEN]
+            rate, r = self.direction(WHEN, p.learning_rate_when * p.dt_ms, self.now.r)
+            phi.copy_(equations.gated_update(phi, rate, r, teacher, self.now.z, gate))
+        counters[Counter.CLOCK] += 1
+        counters[Counter.SPIKES] += np.count_nonzero(spikes.numpy())
+        return spikes.numpy()
+
+    def direction(self, pathway: int, hebbian_rate: float, r: Tensor) -> tuple[float, Tensor]:
+        if not self.shape.least_squares:
+            return hebbian_rate, r
+        gain, self.covariance[pathway], bounded = equations.least_squares(
+            self.covariance[pathway], r, self.p
+        )
+        self.counters[Counter.BOUNDED_UPDATES] += bounded
+        return self.p.force_gain, gain
+
+    def log_step(self, row: list[int], row_step: int, spikes: np.ndarray) -> None:
+        logs = self.logs
+        if row[Column.WHEN_AT] != NOT_LOGGED:
+            logs.when_log[row[Column.WHEN_AT] + row_step] = self.now.z.numpy()
+        if row[Column.PROBE_AT] == NOT_LOGGED:
+            return
+        at = row[Column.PROBE_AT] + row_step
+        if len(logs.spike_log):
+            logs.spike_log[at, : len(spikes)] = spikes
+        if len(logs.probe_log):
+            neurons = np.flatnonzero(logs.probe_columns >= 0)
+            values = torch.stack([self.now.v, self.now.u, self.now.syn]).numpy()
+            logs.probe_log[at][:, logs.probe_columns[neurons]] = values[:, neurons]
+
+    def end_row(self, row: list[int]) -> None:
+        flags, phi = row[Column.FLAGS], self.phi
+        phi[WHEN].copy_(torch.where(self.bits(row[Column.RESTORE]) > 0, phi[SHADOW], phi[WHEN]))
+        if flags & Flag.MARK:
+            phi[SHADOW].copy_(phi[WHEN])
+        if flags & Flag.READ_IDENTITY:
+            mean = self.trace_sum / max(1, int(self.counters[Counter.AVERAGED_STEPS]))
+            self.z_what.copy_(equations.readout(mean, phi[WHAT]))
+            if flags & Flag.LEARN_IDENTITY:
+                rate, r = self.direction(WHAT, self.p.learning_rate_what, mean)
+                label, gate = self.bits(row[Column.LABEL]), torch.ones_like(self.z_what)
+                phi[WHAT].copy_(
+                    equations.gated_update(phi[WHAT], rate, r, label, self.z_what, gate)
+                )
+            self.trace_sum.zero_()
+            self.counters[Counter.AVERAGED_STEPS] = 0
+        if (slot := row[Column.WHAT_AT]) != NOT_LOGGED:
+            self.logs.what_log[slot] = self.z_what.numpy()
+            if len(self.logs.weight_log):
+                weights = torch.stack(phi[:SHADOW]).mT.numpy()
+                self.logs.weight_log[slot, :, :, : self.shape.pool_size] = weights

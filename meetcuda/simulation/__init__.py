@@ -1,0 +1,1 @@
+"""Running the model: from settings, through a backend, to a result."""

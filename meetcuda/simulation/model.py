@@ -1,0 +1,141 @@
+"""One network that is trained in stages, saved and loaded."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from meetcuda.backends.base import Backend
+from meetcuda.backends.layout import State
+from meetcuda.errors import InputError
+from meetcuda.network import Network, draw_network
+from meetcuda.parameters import Overrides, Parameters, resolve
+from meetcuda.simulation.checkpoint import state_arrays, state_from, state_path
+from meetcuda.simulation.job import Job
+from meetcuda.simulation.recording import Recording
+from meetcuda.simulation.run import run_jobs
+from meetcuda.simulation.setup import ScheduleLike, Setup, as_schedule, as_seeds, resolve_model
+from meetcuda.simulation.workers import Progress
+from meetcuda.storage.arrays import load_arrays, save_arrays
+from meetcuda.storage.files import check_output
+from meetcuda.storage.folders import read_manifest
+from meetcuda.storage.formats import CHECKPOINT, MODEL
+
+
+class Model:
+    """A network with what it has learned. Training in stages gives the same bits as one run.
+
+    Args:
+        seed, rule, preset, params, network: As for `meetcuda.run`.
+        events: The channels' names; those of the first schedule if left out.
+
+    Attributes:
+        blocks, trials: How many it has been through.
+    """
+
+    def __init__(
+        self,
+        seed: int = 0,
+        *,
+        rule: str | None = None,
+        preset: str = "paper",
+        params: Overrides = None,
+        network: Network | None = None,
+        events: Sequence[str] = (),
+    ) -> None:
+        self.parameters, self.rule = resolve_model(rule, preset, params, network)
+        (self.seed,) = as_seeds([seed])
+        self.preset, self.events = preset, tuple(events)
+        self.network = network or draw_network(self.parameters, self.seed)
+        self.blocks = self.trials = 0
+        self._learned: tuple[State, np.ndarray] | None = None
+
+    def train(
+        self,
+        schedule: ScheduleLike,
+        *,
+        backend: str | Backend = "auto",
+        record: Recording | None = None,
+        progress: Progress | None = None,
+    ) -> xr.Dataset:
+        """Go through further blocks and return their result. On any error the model is unchanged."""
+        blocks = as_schedule(schedule, self.parameters)
+        blocks = replace(blocks, events=self.events or blocks.events)
+        setup = Setup(
+            blocks,
+            self.parameters,
+            self.rule,
+            self.preset,
+            record or Recording(),
+            self.network,
+            self.blocks,
+            self.trials,
+        )
+        job = Job(setup, self.seed)
+        if self._learned:
+            job.state, job.tally = self._learned[0], self._learned[1].copy()
+        result = run_jobs([job], backend, 1, progress)
+        assert job.state is not None
+        assert job.tally is not None
+        self._learned, self.events = (job.state, job.tally), blocks.events
+        self.blocks += len(blocks.blocks)
+        self.trials += blocks.trials
+        return result
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one safetensors file that holds the network too."""
+        check_output(Path(path), overwrite)
+        arrays = {f"network.{name}": array for name, array in self.network.arrays().items()}
+        facts = {name: getattr(self, name) for name in _FACTS} | {
+            "parameters": self.parameters.model_dump(),
+            "network": {name: getattr(self.network, name) for name in ("weight_step", "pool_size")},
+        }
+        learned = state_arrays(*self._learned) if self._learned else {}
+        save_arrays(Path(path), MODEL, arrays | learned, facts)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Model":
+        arrays, facts = load_arrays(Path(path), MODEL)
+        network = {
+            name.removeprefix("network."): array
+            for name, array in arrays.items()
+            if name.startswith("network.")
+        }
+        model = cls(
+            facts["seed"],
+            rule=facts["rule"],
+            preset=facts["preset"],
+            network=Network(**network, **facts["network"]),
+            events=facts["events"],
+        )
+        model.parameters = resolve("paper", facts["parameters"])
+        model.blocks, model.trials = facts["blocks"], facts["trials"]
+        model._learned = state_from(arrays) if model.trials else None
+        return model
+
+    @classmethod
+    def from_checkpoint(cls, folder: str | PathLike[str], seed: int = 0) -> "Model":
+        """The trained network of one finished seed of a checkpointed run."""
+        manifest = read_manifest(Path(folder), CHECKPOINT)
+        settings = manifest["settings"]
+        if settings["network"]:
+            raise InputError(f"{folder} ran a network of your own, which it does not hold")
+        arrays, facts = load_arrays(state_path(Path(folder), seed), CHECKPOINT)
+        blocks = settings["schedule"]["blocks"]
+        if facts["done"] < sum(block["trials"] for block in blocks):
+            raise InputError(f"seed {seed} in {folder} is not finished; resume the run first")
+        model = cls(
+            seed,
+            rule=settings["rule"],
+            params={name: settings[name] for name in Parameters.model_fields if name in settings},
+            events=settings["schedule"]["events"],
+        )
+        model.preset, model.blocks, model.trials = manifest["preset"], len(blocks), facts["done"]
+        model._learned = state_from(arrays)
+        return model
+
+
+_FACTS = ("seed", "rule", "preset", "events", "blocks", "trials")

@@ -1,0 +1,74 @@
+"""What a run keeps besides its errors."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from meetcuda.backends.layout import PROBE_VARIABLES
+from meetcuda.errors import InputError, check_known
+from meetcuda.limits import MAX_NEURONS, MAX_TRIALS, check_limit
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Recording changes no bit of a run.
+
+    Args:
+        spikes: Keep spike times.
+        variables: Any of "voltage", "recovery" and "synaptic_current", at every step.
+        neurons: Whose spikes and variables, counted from 0; all if None.
+        trials: In which trials, counted from 1; all if None.
+        weights: Keep both readouts' weights after every trial.
+        traces: Keep `when`, `prediction` and `target`. They are most of a result's size.
+    """
+
+    spikes: bool = False
+    variables: Collection[str] = ()
+    neurons: Collection[int] | None = None
+    trials: Collection[int] | None = None
+    weights: bool = False
+    traces: bool = True
+
+    def __post_init__(self) -> None:
+        variables = [self.variables] if isinstance(self.variables, str) else self.variables
+        for variable in variables:
+            check_known("variable", variable, PROBE_VARIABLES)
+        object.__setattr__(self, "variables", tuple(v for v in PROBE_VARIABLES if v in variables))
+        for name, limit in (("neurons", MAX_NEURONS), ("trials", MAX_TRIALS)):
+            if (chosen := getattr(self, name)) is None:
+                continue
+            if not self.probes:
+                raise InputError(f"{name} to record are chosen, but neither spikes nor variables")
+            if not isinstance(chosen, Collection) or len(chosen) == 0:
+                raise InputError(f"the {name} to record are {chosen!r}; give a list of some")
+            check_limit(f"{name} to record", len(chosen), limit)
+            if not all(isinstance(number, Integral) for number in chosen):
+                raise InputError(f"the {name} to record must be whole numbers")
+            object.__setattr__(self, name, tuple(sorted({int(number) for number in chosen})))
+
+    @property
+    def probes(self) -> bool:
+        """Whether anything is kept at every step."""
+        return self.spikes or bool(self.variables)
+
+    def check_fits(self, n_neurons: int, trials: range) -> None:
+        for name, chosen, there in (
+            ("neuron", self.neurons, range(n_neurons)),
+            ("trial", self.trials, trials),
+        ):
+            for number in (min(chosen), max(chosen)) if chosen else ():
+                if number not in there:
+                    raise InputError(
+                        f"cannot record {name} {number}; the {name}s are {there[0]} to {there[-1]}"
+                    )
+
+    def chosen_neurons(self, n_neurons: int) -> list[int]:
+        return list(self.neurons or range(n_neurons))
+
+    def chosen_trials(self, trials: range) -> np.ndarray:
+        """True for each of these trials that is recorded."""
+        if self.trials is None:
+            return np.full(len(trials), self.probes)
+        return np.isin(np.arange(trials.start, trials.stop), list(self.trials))

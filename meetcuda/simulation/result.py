@@ -1,0 +1,149 @@
+"""Gathers finished jobs into an xarray.Dataset."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meetcuda.backends.layout import PATHWAYS, Counter
+from meetcuda.simulation.job import Job
+from meetcuda.simulation.setup import Setup
+from meetcuda.storage.formats import RESULT
+from meetcuda.task.trials import OMISSION, PHASES
+from meetcuda.version import __version__
+
+_TRIAL = ("seed", "trial")
+_TRACE = (*_TRIAL, "time", "channel")
+_PROBE = ("seed", "recorded_trial", "phase", "recorded_time", "neuron")
+
+# Each name's dimensions, units and meaning.
+SCHEMA: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "seed": (("seed",), "1", "seed"),
+    "trial": (("trial",), "1", "trial"),
+    "block": (("trial",), "1", "block"),
+    "time": (("time",), "ms", "time from cue offset"),
+    "channel": (("channel",), "1", "event"),
+    "phase": (("phase",), "1", "the training trial or its test trial"),
+    "pathway": (("pathway",), "1", "readout"),
+    "neuron": (("neuron",), "1", "neuron"),
+    "recorded_trial": (("recorded_trial",), "1", "trial"),
+    "recorded_time": (("recorded_time",), "ms", "time from cue offset"),
+    "rmse": (_TRIAL, "1", "RMSE of the prediction"),
+    "what": ((*_TRIAL, "channel"), "1", "identity readout"),
+    "when": (_TRACE, "1", "timing readout"),
+    "prediction": (_TRACE, "1", "what times when"),
+    "target": (_TRACE[1:], "1", "true probability that the event is under way"),
+    "probability": (("trial", "channel"), "1", "true probability of the event"),
+    "event": (_TRIAL, "1", "index of the training trial's channel, or -1 for an omission"),
+    "isi": (_TRIAL, "ms", "latency of the event, or NaN for an omission"),
+    "jitter": ((*_TRIAL, "phase"), "ms", "pause before the baseline"),
+    "observer_rmse": (_TRIAL, "1", "RMSE of the ideal observer"),
+    "observer_what": ((*_TRIAL, "channel"), "1", "the ideal observer's probability"),
+    "firing_rate": (("seed",), "Hz", "mean firing rate since the network was made"),
+    "bounded_updates": (("seed",), "1", "FORCE updates in which the bound on P acted"),
+    "weights": ((*_TRIAL, "pathway", "channel", "pool_neuron"), "1", "readout weights"),
+    "voltage": (_PROBE, "mV", "membrane potential, after any reset"),
+    "recovery": (_PROBE, "mV/ms", "recovery variable"),
+    "synaptic_current": (_PROBE, "mV/ms", "recurrent input"),
+    "spike_seed": (("spike",), "1", "seed"),
+    "spike_trial": (("spike",), "1", "trial"),
+    "spike_phase": (("spike",), "1", "0 in the training trial, 1 in its test trial"),
+    "spike_time": (("spike",), "ms", "time from cue offset"),
+    "spike_neuron": (("spike",), "1", "neuron"),
+}
+
+
+def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
+    """One dataset from finished jobs of one setup. It takes over the jobs' parts."""
+    setup, p = jobs[0].setup, jobs[0].setup.parameters
+    block = jobs[0].trials.block
+    spikes = _spikes(jobs) if setup.recording.spikes else {}
+    values = {name: _join(jobs, name) for name in sorted(jobs[0].parts[0])}
+    if setup.recording.traces:
+        values["prediction"] = values["what"][:, :, None] * values["when"]
+        values["target"] = setup.targets[block]
+
+    schedule = setup.schedule
+    probability = [[b.p.get(event, 0.0) for event in schedule.events] for b in schedule.blocks]
+    event = np.array([job.trials.event for job in jobs], np.int8)
+    isi = np.array([job.trials.isi_steps for job in jobs]) * p.dt_ms
+    counters = np.concatenate([job.state.counters for job in jobs if job.state])
+    neuron_seconds = counters[:, Counter.CLOCK] * (p.dt_ms / 1000 * setup.shape.n_neurons)
+    values |= {
+        "probability": np.array(probability)[block],
+        "event": event,
+        "isi": np.where(event == OMISSION, np.nan, isi),
+        "jitter": np.array([job.trials.jitter_steps for job in jobs]) * p.dt_ms,
+        "firing_rate": counters[:, Counter.SPIKES] / neuron_seconds,
+        "bounded_updates": counters[:, Counter.BOUNDED_UPDATES],
+    }
+    coordinates = {"seed": [job.seed for job in jobs], "block": block + setup.first_block + 1}
+    return xr.Dataset(
+        _described(values | spikes),
+        _described(coordinates | _coordinates(setup)),
+        {
+            **RESULT.stamp(),
+            "meetcuda_version": __version__,
+            "schedule": schedule.name,
+            "rule": setup.rule,
+            "preset": setup.preset,
+            "backend": backend_name,
+            "rmse_ms": setup.rmse_steps * p.dt_ms,
+            "settings": json.dumps(setup.to_json()),
+        },
+    )
+
+
+def _described(values: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: (dimensions, values[name], {"units": units, "long_name": meaning})
+        for name, (dimensions, units, meaning) in SCHEMA.items()
+        if name in values
+    }
+
+
+def _coordinates(setup: Setup) -> dict[str, Any]:
+    p, recording = setup.parameters, setup.recording
+    trials = np.arange(setup.trial_numbers.start, setup.trial_numbers.stop)
+    coordinates = {
+        "trial": trials,
+        "time": np.arange(p.post_cue_steps) * p.dt_ms,
+        "channel": list(setup.schedule.events),
+        "phase": list(PHASES),
+    }
+    if recording.weights:
+        coordinates["pathway"] = list(PATHWAYS)
+    if recording.probes:
+        coordinates["neuron"] = recording.chosen_neurons(setup.shape.n_neurons)
+        coordinates["recorded_trial"] = trials[recording.chosen_trials(setup.trial_numbers)]
+        coordinates["recorded_time"] = np.arange(-p.lead_steps, p.post_cue_steps) * p.dt_ms
+    return coordinates
+
+
+def _join(jobs: Sequence[Job], name: str) -> np.ndarray:
+    """Each part is let go as it is copied, so the results are never in memory twice."""
+    last = jobs[0].parts[-1][name]
+    length = sum(len(part[name]) for part in jobs[0].parts)
+    joined = np.empty((len(jobs), length, *last.shape[1:]), last.dtype)
+    for values, job in zip(joined, jobs, strict=True):
+        start = 0
+        for part in job.parts:
+            piece = part.pop(name)
+            values[start : start + len(piece)] = piece
+            start += len(piece)
+    return joined
+
+
+def _spikes(jobs: Sequence[Job]) -> dict[str, np.ndarray]:
+    p = jobs[0].setup.parameters
+    tables = [np.concatenate([part.pop("spikes") for part in job.parts]) for job in jobs]
+    trial, phase, step, neuron = np.concatenate(tables).T
+    return {
+        "spike_seed": np.repeat([job.seed for job in jobs], [len(table) for table in tables]),
+        "spike_trial": trial.copy(),
+        "spike_phase": phase.astype(np.int8),
+        "spike_time": (step - p.lead_steps) * p.dt_ms,
+        "spike_neuron": neuron.copy(),
+    }

@@ -1,0 +1,106 @@
+"""`run` and `rerun`: a schedule in, a result out."""
+
+import json
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+
+import xarray as xr
+
+from meetcuda.backends.base import Backend
+from meetcuda.errors import DivergenceError, InputError
+from meetcuda.network import Network
+from meetcuda.parameters import Overrides
+from meetcuda.simulation.checkpoint import DEFAULT_INTERVAL_S, Checkpoint
+from meetcuda.simulation.job import Job
+from meetcuda.simulation.recording import Recording
+from meetcuda.simulation.result import build_result
+from meetcuda.simulation.setup import ScheduleLike, Seeds, Setup, as_seeds
+from meetcuda.simulation.workers import Progress, Workers, counting
+
+
+def run(
+    schedule: ScheduleLike,
+    *,
+    rule: str | None = None,
+    preset: str = "paper",
+    seeds: Seeds = 0,
+    params: Overrides = None,
+    backend: str | Backend = "auto",
+    threads: int | None = None,
+    record: Recording | None = None,
+    network: Network | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    checkpoint_every: float = DEFAULT_INTERVAL_S,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Train one network for each seed on a schedule, testing it after every trial.
+
+    Args:
+        schedule: A built-in name such as "fig7", a list of `Block`, or a file.
+        rule: "hebbian", "calibrated", "force", "offline" or "single"; the preset's own if None.
+        preset: "paper" or "tuned".
+        seeds: One seed or several. A seed fixes the network, the jitters and the events.
+        params: Values that replace the preset's, such as `{"n_neurons": 2000}`.
+        backend: "auto", "cpu", "cuda" or "reference".
+        threads: How many networks run at once on the CPU; one a core if None.
+        record: What to keep besides the predictions.
+        network: Your own, in place of those that the seeds draw.
+        checkpoint: A folder to save progress in, and to resume from.
+        checkpoint_every: Seconds between saves.
+        progress: Called with the trials done and the trials in all.
+
+    Returns:
+        `rmse` (seed, trial), `what` (seed, trial, channel), `when` and `prediction`
+        (seed, trial, time, channel), and more; see docs/interface.md.
+
+    Raises:
+        InputError: Before any work, if a setting cannot be used.
+        DivergenceError: If a network's state leaves the finite range.
+    """
+    setup = Setup.create(schedule, rule, preset, params, record, network)
+    jobs = [Job(setup, seed) for seed in as_seeds(seeds)]
+    saves = None if checkpoint is None else Checkpoint(Path(checkpoint), jobs, checkpoint_every)
+    return run_jobs(jobs, backend, threads, progress, saves)
+
+
+def rerun(
+    result: xr.Dataset,
+    *,
+    backend: str | Backend = "auto",
+    threads: int | None = None,
+    network: Network | None = None,
+) -> xr.Dataset:
+    """Run a result again from the settings that it carries."""
+    setup = Setup.from_json(json.loads(result.attrs["settings"]), network)
+    if setup.first_trial:
+        raise InputError("this result continued a trained model; run it again from that model")
+    seeds = as_seeds(result.seed.values.reshape(-1))
+    return run_jobs([Job(setup, seed) for seed in seeds], backend, threads)
+
+
+def run_jobs(
+    jobs: list[Job],
+    backend: str | Backend,
+    threads: int | None,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> xr.Dataset:
+    """Run jobs of one setup to the end, and raise if one diverges."""
+    setup = jobs[0].setup
+    kept = setup.result_bytes(len(jobs)) + len(jobs) * setup.shape.state_bytes
+    workers = Workers.plan(backend, threads, len(jobs), [setup], kept)
+
+    def after_stretch(job: Job, trials: int) -> None:
+        if job.failure:
+            raise DivergenceError(job.failure)
+        if checkpoint:
+            checkpoint.save_if_due(job)
+        count(trials)
+
+    with ExitStack() as stack:
+        if checkpoint:
+            stack.enter_context(checkpoint.resumed())
+        count = counting(progress, len(jobs) * setup.schedule.trials, sum(j.done for j in jobs))
+        workers.run(jobs, lambda job: None, after_stretch)
+    return build_result(jobs, workers.backend.name)

@@ -1,0 +1,209 @@
+"""Everything that decides a run's result, checked before any work."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meetcuda.backends.layout import PATHWAYS, PROBE_VARIABLES, Shape
+from meetcuda.errors import InputError, check_known
+from meetcuda.limits import MAX_SEEDS, check_limit
+from meetcuda.network import Network
+from meetcuda.parameters import DEFAULT_RULES, NETWORK_PARAMETERS, Overrides, Parameters, resolve
+from meetcuda.rules import RULES
+from meetcuda.simulation.recording import Recording
+from meetcuda.task.builtin import SCHEDULES
+from meetcuda.task.schedule import Block, Schedule
+from meetcuda.task.scoring import block_targets, rmse_steps
+
+ScheduleLike = str | PathLike[str] | Block | Sequence[Block] | Schedule
+Seeds = int | Iterable[int]
+
+# For estimating the size of a spike recording: above both presets' mean rates.
+ASSUMED_RATE_HZ = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """All of a run but its seed.
+
+    Attributes:
+        network: The user's own; if None, each seed draws one.
+        first_block, first_trial: How many a continued model has already been through.
+    """
+
+    schedule: Schedule
+    parameters: Parameters
+    rule: str
+    preset: str = "paper"
+    recording: Recording = Recording()  # noqa: RUF009 (it is frozen)
+    network: Network | None = None
+    first_block: int = 0
+    first_trial: int = 0
+
+    def __post_init__(self) -> None:
+        check_known("rule", self.rule, RULES)
+        if not isinstance(self.recording, Recording):
+            raise InputError(f"record is {self.recording!r}, not a meetcuda.Recording")
+        self.schedule.check_fits(self.parameters)
+        self.recording.check_fits(self.shape.n_neurons, self.trial_numbers)
+
+    @classmethod
+    def create(
+        cls,
+        schedule: ScheduleLike,
+        rule: str | None = None,
+        preset: str = "paper",
+        params: Overrides = None,
+        record: Recording | None = None,
+        network: Network | None = None,
+    ) -> "Setup":
+        """From the arguments of `meetcuda.run`."""
+        parameters, rule = resolve_model(rule, preset, params, network)
+        schedule = as_schedule(schedule, parameters)
+        return cls(schedule, parameters, rule, preset, record or Recording(), network)
+
+    @cached_property
+    def shape(self) -> Shape:
+        return shape_of(self.network or self.parameters, len(self.schedule.events), self.rule)
+
+    @property
+    def trial_numbers(self) -> range:
+        return range(self.first_trial + 1, self.first_trial + 1 + self.schedule.trials)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        return block_targets(self.schedule, self.parameters)
+
+    @cached_property
+    def rmse_steps(self) -> int:
+        return rmse_steps(self.schedule, self.parameters)
+
+    @property
+    def probed_steps(self) -> int:
+        """The length of a recorded training or test trial."""
+        return self.parameters.lead_steps + self.parameters.post_cue_steps
+
+    @property
+    def log_bytes_per_trial(self) -> int:
+        """What the kernel writes for one trial, before it is thinned to what is kept."""
+        shape, recording = self.shape, self.recording
+        probes = len(recording.chosen_neurons(shape.n_neurons)) * bool(recording.variables)
+        per_step = recording.spikes * shape.width + 4 * len(PROBE_VARIABLES) * probes
+        weights = recording.weights * len(PATHWAYS) * shape.pool_width
+        outputs = 4 * shape.channels * (self.parameters.post_cue_steps + weights)
+        return outputs + 2 * self.probed_steps * per_step
+
+    def result_bytes(self, seeds: int) -> int:
+        shape, recording, p = self.shape, self.recording, self.parameters
+        traces = recording.traces * p.post_cue_steps * shape.channels * 4
+        weights = recording.weights * len(PATHWAYS) * shape.channels * shape.pool_size * 4
+        kept = self.schedule.trials * (seeds * (128 + 2 * traces + weights) + traces)
+        samples = len(recording.chosen_neurons(shape.n_neurons)) * 2 * self.probed_steps
+        samples *= len(recording.trials or self.trial_numbers)
+        spike_bytes = recording.spikes * 48 * ASSUMED_RATE_HZ * p.dt_ms / 1000
+        return kept + int(seeds * samples * (4 * len(recording.variables) + spike_bytes))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "schedule": self.schedule.to_json(),
+            "schedule_name": self.schedule.name,
+            "parameters": self.parameters.model_dump(),
+            "rule": self.rule,
+            "preset": self.preset,
+            "recording": asdict(self.recording),
+            "network": self.network and self.network.digest,
+            "first_block": self.first_block,
+            "first_trial": self.first_trial,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any], network: Network | None = None) -> "Setup":
+        if stored["network"] != (network and network.digest):
+            used = "a network of your own" if stored["network"] else "networks drawn from its seeds"
+            raise InputError(f"this run used {used}; network= must be the same")
+        return cls(
+            Schedule.from_json(stored["schedule"], stored["schedule_name"]),
+            resolve("paper", stored["parameters"]),
+            stored["rule"],
+            stored["preset"],
+            Recording(**stored["recording"]),
+            network,
+            stored["first_block"],
+            stored["first_trial"],
+        )
+
+    def deciding_settings(self) -> dict[str, Any]:
+        """The settings without mere names, and without defaults.
+
+        Leaving defaults out lets a later version add a setting and still know this one's runs.
+        """
+        settings = self.to_json()
+        del settings["schedule_name"], settings["preset"], settings["parameters"]
+        recording, defaults = settings.pop("recording"), asdict(Recording())
+        settings |= {f"record {k}": v for k, v in recording.items() if v != defaults[k]}
+        return json.loads(json.dumps(settings | self.parameters.model_dump(exclude_defaults=True)))
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for setups that give the same results."""
+        text = json.dumps(self.deciding_settings(), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def resolve_model(
+    rule: str | None, preset: str, params: Overrides, network: Network | None
+) -> tuple[Parameters, str]:
+    """The parameters and the rule, with the preset's defaults filled in."""
+    parameters = resolve(preset, params)
+    rule = DEFAULT_RULES[preset] if rule is None else rule
+    check_known("rule", rule, RULES)
+    if network is not None:
+        if not isinstance(network, Network):
+            raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")
+        for name in NETWORK_PARAMETERS.intersection(params or ()):
+            raise InputError(f"{name} only shapes a drawn network, and a network was given")
+    return parameters, rule
+
+
+def shape_of(sized: Network | Parameters, channels: int, rule: str) -> Shape:
+    return Shape(sized.n_neurons, sized.pool_size, channels, RULES[rule].least_squares)
+
+
+def as_schedule(schedule: ScheduleLike, parameters: Parameters) -> Schedule:
+    """From a built-in name, a file, or blocks."""
+    if isinstance(schedule, Schedule):
+        return schedule
+    if isinstance(schedule, str) and schedule in SCHEDULES:
+        return SCHEDULES[schedule]
+    if isinstance(schedule, str | PathLike):
+        from meetcuda.readers.schedules import read_schedule
+
+        path = Path(schedule)
+        if not path.suffix and not path.exists():
+            check_known("schedule", str(schedule), SCHEDULES)
+        return read_schedule(path, parameters)
+    return Schedule(tuple(schedule) if isinstance(schedule, Iterable) else (schedule,))
+
+
+def as_seeds(seeds: Seeds) -> tuple[int, ...]:
+    if isinstance(seeds, Sized):
+        check_limit("seeds", len(seeds), MAX_SEEDS)
+    listed = list(seeds) if isinstance(seeds, Iterable) else [seeds]
+    if not listed:
+        raise InputError("no seeds were given")
+    seen: dict[int, None] = {}
+    for seed in listed:
+        if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
+            raise InputError(f"a seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
+        if seed in seen:
+            raise InputError(f"seed {seed} is given twice")
+        seen[int(seed)] = None
+    return tuple(seen)

@@ -1,0 +1,1 @@
+"""Files: versioned formats, written atomically, with no pickle in any."""

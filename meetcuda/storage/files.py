@@ -1,0 +1,60 @@
+"""Writes a file whole or not at all."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from meetcuda.errors import InputError, StorageError
+
+UNFINISHED = ".*.unfinished"
+"""The pattern of a file that is being written, or whose writer was killed."""
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Refuse, before any work, a path that must not or cannot be written."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give a file's name")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not an ordinary file")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+        with tempfile.TemporaryFile(dir=path.parent):
+            pass
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a temporary path to write. It takes the place of `path` once it is safely on disk."""
+    destination = path.resolve()  # write through a link, not over it
+    temporary = destination.with_name(UNFINISHED.replace("*", secrets.token_hex(8)))
+    try:
+        yield temporary
+        _sync(temporary)
+        temporary.replace(destination)
+        _sync(destination.parent)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
+        raise StorageError(f"cannot write {path}: {reason}") from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,173 @@
+"""Blocks of trials, and schedules of blocks."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+from meetcuda.errors import InputError, located
+from meetcuda.limits import MAX_EVENTS, MAX_TRIALS, check_limit
+from meetcuda.parameters import Parameters
+
+Latency = float | Sequence[float] | Mapping[float, float]
+# Shares typed to a few digits, such as three of 0.333333, still count as a whole.
+TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Block:
+    """Trials with the same statistics.
+
+    Args:
+        p: Each event's probability. What the sum leaves of 1 is the share of omissions.
+        isi: Each event's latency in ms from cue offset: one number, a list of equally likely
+            ones, or a mapping from latency to probability.
+        trials: How many training trials, each followed by a test trial.
+    """
+
+    p: Mapping[str, float]
+    isi: Mapping[str, Latency]
+    trials: int = 100
+
+    def __post_init__(self) -> None:
+        if not _is(self.trials, Integral) or self.trials < 1:
+            raise InputError(f"trials is {self.trials!r}; it must be a whole number, at least 1")
+        for name, values in (("p", self.p), ("isi", self.isi)):
+            if not isinstance(values, Mapping):
+                raise InputError(f"{name} is {values!r}; it must map event names to values")
+        if not self.p:
+            raise InputError("p names no event")
+        p = {event: _number(f"p({event})", value, 1) for event, value in self.p.items()}
+        for event in p:
+            if not isinstance(event, str) or not event.strip() or not event.isprintable():
+                raise InputError(f"an event's name must be printable text, not {event!r}")
+            if p[event] > 0 and event not in self.isi:
+                raise InputError(f"event {event!r} has a probability but no isi")
+        for event in self.isi.keys() - p.keys():
+            raise InputError(f"event {event!r} has an isi but no probability")
+        if (total := sum(p.values())) > 1 + TOLERANCE:
+            raise InputError(f"{' + '.join(f'p({e})' for e in p)} is {total:g}, more than 1")
+        isi = {event: _latency(f"isi({event})", value) for event, value in self.isi.items()}
+        # Copies, so that a caller who reuses a dict cannot change a block that was checked.
+        for name, value in (("p", p), ("isi", isi), ("trials", int(self.trials))):
+            object.__setattr__(self, name, value)
+
+    def latencies(self, event: str) -> Mapping[float, float]:
+        """The probability of each latency, given the event."""
+        latency = self.isi.get(event, {})
+        return latency if isinstance(latency, Mapping) else {latency: 1.0}  # type: ignore[dict-item]
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _number(name: str, value: Any, most: float = math.inf) -> float:
+    if not _is(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}, not a number")
+    if not 0 <= value <= most:
+        raise InputError(f"{name} is {value:g}, {'below 0' if value < 0 else 'more than 1'}")
+    return float(value)
+
+
+def _latency(name: str, value: Any) -> float | dict[float, float]:
+    if isinstance(value, Mapping):
+        shares = {_number(name, ms): _number(f"a share of {name}", q, 1) for ms, q in value.items()}
+    elif isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1:
+        counts = Counter(_number(name, ms) for ms in value)
+        shares = {ms: count / len(value) for ms, count in counts.items()}
+    else:
+        return _number(name, value)
+    if abs((total := sum(shares.values())) - 1) > TOLERANCE:
+        raise InputError(f"the probabilities of {name} sum to {total:g}, not 1")
+    return dict(sorted(shares.items()))
+
+
+Outcome = tuple[str, float] | None
+"""An event and its latency in ms, or None for an omission."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Blocks in order.
+
+    Attributes:
+        events: The channels' names: by default, in order of first appearance.
+        sequence: Every trial's outcome, if they are given and not drawn; see `from_sequence`.
+    """
+
+    blocks: tuple[Block, ...]
+    name: str = "custom"
+    events: tuple[str, ...] = ()
+    sequence: tuple[Outcome, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.blocks:
+            raise InputError("the schedule has no blocks")
+        for number, block in enumerate(self.blocks, 1):
+            if not isinstance(block, Block):
+                raise InputError(f"block {number} is {block!r}, not a meetcuda.Block")
+        named = tuple(dict.fromkeys(event for block in self.blocks for event in block.p))
+        object.__setattr__(self, "events", tuple(self.events) or named)
+        for event in set(named) - set(self.events):
+            raise InputError(f"event {event!r} is not one of {', '.join(self.events)}")
+        check_limit("events", len(self.events), MAX_EVENTS)
+        check_limit("trials", self.trials, MAX_TRIALS)
+
+    @classmethod
+    def from_sequence(
+        cls, outcomes: Sequence[Outcome], events: Sequence[str], name: str = "custom"
+    ) -> "Schedule":
+        """Given trials. Their true statistics are unknown, so the target is their frequencies."""
+        check_limit("trials", len(outcomes), MAX_TRIALS)
+        latencies: dict[str, list[float]] = {event: [] for event in events}
+        for event, isi in filter(None, outcomes):
+            latencies.setdefault(event, []).append(isi)
+        block = Block(
+            p={event: len(seen) / max(1, len(outcomes)) for event, seen in latencies.items()},
+            isi={event: seen for event, seen in latencies.items() if seen},
+            trials=len(outcomes),
+        )
+        return cls((block,), name, tuple(events), tuple(outcomes))
+
+    @cached_property
+    def trials(self) -> int:
+        return sum(block.trials for block in self.blocks)
+
+    def check_fits(self, p: Parameters) -> None:
+        """Refuse an event that falls between two steps or outlasts the trial."""
+        for number, block in enumerate(self.blocks, 1):
+            with located(f"block {number}"):
+                for event in block.isi:
+                    for ms in block.latencies(event):
+                        end = p.steps(ms, f"isi({event})") + p.steps(p.event_ms)
+                        if end > p.post_cue_steps:
+                            raise InputError(
+                                f"isi({event}) is {ms:g} ms, so its window ends at "
+                                f"{ms + p.event_ms:g} ms, past the trial's end "
+                                f"(post_cue_ms is {p.post_cue_ms:g})"
+                            )
+
+    def to_json(self) -> dict[str, Any]:
+        blocks = [
+            {
+                "trials": block.trials,
+                "p": dict(block.p),
+                "isi": {e: [list(pair) for pair in block.latencies(e).items()] for e in block.isi},
+            }
+            for block in self.blocks
+        ]
+        sequence = self.sequence and [outcome and list(outcome) for outcome in self.sequence]
+        return {"events": list(self.events), "blocks": blocks, "sequence": sequence}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any], name: str) -> "Schedule":
+        blocks = tuple(
+            Block(block["p"], {e: dict(v) for e, v in block["isi"].items()}, block["trials"])
+            for block in stored["blocks"]
+        )
+        sequence = stored["sequence"] and tuple(o and tuple(o) for o in stored["sequence"])
+        return cls(blocks, name, tuple(stored["events"]), sequence)
