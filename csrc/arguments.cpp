@@ -16,7 +16,7 @@ struct Type {
   const char* name;
 };
 constexpr Type kFloat{ScalarType::Float, "float32"}, kBool{ScalarType::Bool, "bool"};
-constexpr Type kInt16{ScalarType::Short, "int16"}, kInt32{ScalarType::Int, "int32"};
+constexpr Type kByte{ScalarType::Byte, "uint8"}, kInt32{ScalarType::Int, "int32"};
 constexpr Type kInt64{ScalarType::Long, "int64"};
 
 struct Argument {
@@ -28,17 +28,17 @@ struct Argument {
 
 // In the order of the schema and of struct Tensors.
 constexpr Argument kArguments[] = {
-    {"cells", kFloat, 3, false},         {"weights", kInt16, 3, false},
-    {"input_weights", kFloat, 3, false}, {"feedback", kFloat, 3, false},
-    {"constants", kFloat, 2, false},     {"noise_key", kInt64, 1, false},
-    {"program", kInt32, 3, false},       {"current", kFloat, 3, false},
-    {"probe_columns", kInt32, 2, false}, {"neurons", kFloat, 3, true},
-    {"traces", kFloat, 3, true},         {"readouts", kFloat, 4, true},
-    {"covariance", kFloat, 4, true},     {"outputs", kFloat, 3, true},
-    {"counters", kInt64, 2, true},       {"when_log", kFloat, 3, true},
-    {"what_log", kFloat, 3, true},       {"weight_log", kFloat, 5, true},
-    {"spike_log", kBool, 3, true},       {"probe_log", kFloat, 4, true},
-    {"scratch", kFloat, 3, true},
+    {"cells", kFloat, 3, false},     {"weights", kByte, 4, false},
+    {"inhibitory", kBool, 2, false}, {"input_weights", kFloat, 3, false},
+    {"feedback", kFloat, 3, false},  {"constants", kFloat, 2, false},
+    {"noise_key", kInt64, 1, false}, {"program", kInt32, 3, false},
+    {"current", kFloat, 3, false},   {"probe_columns", kInt32, 2, false},
+    {"neurons", kFloat, 3, true},    {"traces", kFloat, 3, true},
+    {"readouts", kFloat, 4, true},   {"covariance", kFloat, 4, true},
+    {"outputs", kFloat, 3, true},    {"counters", kInt64, 2, true},
+    {"when_log", kFloat, 3, true},   {"what_log", kFloat, 3, true},
+    {"weight_log", kFloat, 5, true}, {"spike_log", kBool, 3, true},
+    {"probe_log", kFloat, 4, true},  {"scratch", kFloat, 3, true},
 };
 constexpr int kTensorCount = std::size(kArguments);
 static_assert(sizeof(Tensors) == kTensorCount * sizeof(void*));
@@ -136,6 +136,7 @@ Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size
   s.pool_size = in_range("pool_size", pool_size, 1, n_neurons);
   s.width = round_up(s.n_neurons, kNeuronPadding);
   s.pool_width = round_up(s.pool_size, kDotLanes);
+  s.planes = in_range("the plane count of weights", in.size("weights", 1), 1, kBanks);
   s.channels = in_range("the channel count of feedback", in.size("feedback", 1), 1, kMaxChannels);
   s.inputs = in_range("the row count of input_weights", in.size("input_weights", 1), 0, kMaxInputs);
   s.rows = op == Op::kStep ? 1 : in_range("program's length", in.size("program", 1), 0, kMaxLength);
@@ -153,7 +154,8 @@ Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size
 Tensors read_tensors(const Unpacker& in, const Shape& s) {
   Tensors t{};
   in.take(t.cells, "cells", {kCellRows, s.width});
-  in.take(t.weights, "weights", {s.width, s.width});
+  in.take(t.weights, "weights", {s.planes, s.width, s.width});
+  in.take(t.inhibitory, "inhibitory", {s.width});
   in.take(t.input_weights, "input_weights", {s.inputs, s.width});
   in.take(t.feedback, "feedback", {s.channels, s.width});
   in.take(t.constants, "constants", {sizeof(Constants) / sizeof(float)});

@@ -16,6 +16,9 @@ constexpr float kSpikeThreshold = 30.0f;
 // slow. Doing it by hand leaves the floating-point mode alone and is the same on every device.
 constexpr float kNegligible = 1e-12f;
 
+// The filters need cutting only now and then: after they decay, and before the spikes' kick.
+static MEET_INLINE bool is_flush_step(int64_t clock) { return clock % 16 == 0; }
+
 template <class To, class From>
 static MEET_INLINE To bit_cast(From from) {
   static_assert(sizeof(To) == sizeof(From));
@@ -49,10 +52,16 @@ static MEET_INLINE void integrate(F& v, F& u, F a, F b, F input, float dt) {
 }
 
 // The double-exponential filter, up to the spikes' kick, which the caller adds to h.
-template <class L, class F = typename L::Float>
+template <class F>
 static MEET_INLINE void decay(F& r, F& h, const Constants& k) {
-  r = flush<L>(r * k.rise_keep + h * k.dt);
-  h = flush<L>(h * k.decay_keep);
+  r = r * k.rise_keep + h * k.dt;
+  h = h * k.decay_keep;
+}
+
+// The kick from one step's spikes, given each bank's sum of levels.
+template <class F>
+static MEET_INLINE F synaptic_kick(F first, F second, const Constants& k) {
+  return k.bank_kick[0] * first + k.bank_kick[1] * second;
 }
 
 // Library exponentials differ in the last bit between devices. This one is good to 2e-7.

@@ -13,8 +13,8 @@ namespace meetcuda {
 
 constexpr int kMaxChannels = 8;
 constexpr int kMaxInputs = 1 + kMaxChannels;
-// 65,536 weights of 16 bits still sum exactly in 32.
-constexpr int kMaxWidth = 65536;
+// The sum of this many bytes is still exact as a float.
+constexpr int kMaxWidth = 32768;
 // Neurons are padded with silent cells to a multiple of this, so that no loop has a tail.
 constexpr int kNeuronPadding = 128;
 // A dot product is this many interleaved partial sums, then a halving tree, on every device.
@@ -25,9 +25,26 @@ enum Neuron { kVoltage, kRecovery, kSynapse, kSynapseRise, kNeuronRows };
 enum Trace { kTrace, kTraceRise, kTraceSum, kTraceRows };
 // The shadow is a second copy of the timing weights; see Row.
 enum Readout { kWhen, kWhat, kShadow, kReadoutRows };
-enum Scratch { kDrive, kSpikes, kProduct, kDowndate, kGrowth, kScratchRows };
+enum Scratch {
+  kDrive,
+  kSpikes,
+  kProduct,
+  kRowSums,
+  kDowndate,
+  kGrowth,
+  kBankSums,
+  kBankRows,                    // one for each bank
+  kBankTotals = kBankRows + 2,  // likewise
+  kScratchRows = kBankTotals + 2,
+};
 constexpr int kPathways = 2;        // kWhen and kWhat
 constexpr int kProbeVariables = 3;  // kVoltage, kRecovery and kSynapse
+
+// Weights are bytes, summed in two banks that each have a step. With one plane of bytes, a
+// source's row goes to the second bank if it is inhibitory. With two, every source has a row in
+// each bank: the low and the high byte of a 16-bit weight, the high one stored plus an offset.
+constexpr int kBanks = 2;
+constexpr int kHighByteOffset = 128;
 
 enum Flag {
   kLearn = 1,           // each step updates the timing weights
@@ -55,10 +72,10 @@ struct Row {
 
 struct Constants {
   float dt;
-  float rise_keep;     // 1 - dt / τr
-  float decay_keep;    // 1 - dt / τd
-  float spike_kick;    // κ
-  float synapse_kick;  // κ times one step of the weight grid
+  float rise_keep;          // 1 - dt / τr
+  float decay_keep;         // 1 - dt / τd
+  float spike_kick;         // κ
+  float bank_kick[kBanks];  // κ times the weight of one level
   float noise_sd;
   float when_rate;
   float what_rate;
@@ -79,7 +96,7 @@ struct Counters {
 struct Shape {
   int n_neurons, width;       // real and padded
   int pool_size, pool_width;  // real and padded; the pool is the first neurons
-  int channels, inputs, rows;
+  int planes, channels, inputs, rows;
   int force;  // 1 if there are covariance matrices
   int has_current;
   int when_steps, what_slots, weight_slots, spike_steps, probe_steps, probes;
@@ -88,7 +105,8 @@ struct Shape {
 // The ops' tensors. Each has a leading batch dimension before the shape given here.
 struct Tensors {
   const float* cells;            // (kCellRows, width)
-  const int16_t* weights;        // (width sources, width targets)
+  const uint8_t* weights;        // (planes, width sources, width targets)
+  const uint8_t* inhibitory;     // (width)
   const float* input_weights;    // (inputs, width)
   const float* feedback;         // (channels, width)
   const Constants* constants;    // ()
@@ -124,7 +142,8 @@ static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
   const int64_t pooled = index * s.pool_width;
   Tensors t = batch.tensors;
   t.cells += wide * kCellRows;
-  t.weights += wide * s.width;
+  t.weights += wide * s.width * s.planes;
+  t.inhibitory += wide;
   t.input_weights += wide * s.inputs;
   t.feedback += wide * s.channels;
   t.constants += index;
@@ -147,13 +166,18 @@ static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
   return t;
 }
 
+// P is symmetric, so row i is stored only to the end of its 32 × 32 block on the diagonal. Entry
+// i of P r is the sum down column i, in row order, from that block on; plus the dot product of
+// row i up to that block.
+static MEET_INLINE int diagonal_block(int i) { return i / kDotLanes * kDotLanes; }
+
 static MEET_INLINE bool has_bit(int32_t mask, int bit) { return (mask >> bit) & 1; }
 
 // Roughly the numbers a step reads. Counting work, not steps, keeps a call short however large
 // or active the network is.
 static MEET_INLINE int64_t step_work(const Shape& s, const Row& row, int spike_count) {
   const int64_t covariance = s.force && (row.flags & kLearn) ? s.pool_width : 0;
-  return int64_t{s.width} * (16 + spike_count) + 4 * covariance * covariance;
+  return int64_t{s.width} * (32 + s.planes * spike_count) + 4 * covariance * covariance;
 }
 
 // What the step op makes of its row. It sets every count and offset itself, so a row that only

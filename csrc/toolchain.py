@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 SOURCES = Path(__file__).parent
 CPU_SOURCES = [
@@ -98,10 +99,10 @@ class Nvcc:
             targets += [f"sm_{number}", f"compute_{number}"] if found[4] else [f"sm_{number}"]
         return list(dict.fromkeys(targets))
 
-    def build(self, output: Path, targets: list[str], flags: list[str]) -> None:
+    def build(self, output: Path, targets: list[str], flags: list[str]) -> str:
         """Link the CUDA module. Its runtime is static, so it need not match torch's own."""
         output.parent.mkdir(parents=True, exist_ok=True)
-        self.run(
+        return self.run(
             *NVCC_FLAGS,
             *flags,
             *(f"-gencode=arch=compute_{code.split('_')[1]},code={code}" for code in targets),
@@ -109,3 +110,23 @@ class Nvcc:
             *(str(SOURCES / name) for name in ("cuda/launch.cu", "arguments.cpp")),
             *("-o", str(output)),
         )
+
+
+class Usage(NamedTuple):
+    stack_bytes: int
+    spilled_bytes: int
+    registers: int
+
+
+def resource_usage(report: str) -> dict[tuple[str, str], Usage]:
+    """What `--resource-usage` printed, by architecture and kernel."""
+    pattern = (
+        r"function '\w*?(step|persistent)_kernelI((?:Lb[01]E)+)\w*' for '(\w+)'.*?"
+        r"(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
+    )
+    usage = {}
+    for style, switches, architecture, *numbers in re.findall(pattern, report, re.DOTALL):
+        *resident, force = (digit == "1" for digit in re.findall("[01]", switches))
+        words = [style, *("resident" if r else "strided" for r in resident), *["FORCE"] * force]
+        usage[architecture, ", ".join(words)] = Usage(*map(int, numbers))
+    return usage

@@ -1,23 +1,19 @@
 """The fixed part of the model: cells, connections and input weights."""
 
 import hashlib
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from meetcuda.errors import InputError
 from meetcuda.limits import MAX_EVENTS, MAX_NEURONS, check_limit
 from meetcuda.parameters import Overrides, Parameters, resolve
 from meetcuda.streams import Purpose, normal, permutation, stream
-
-GRID_MAX = 32767
-# Drawn weights are clipped here, so the grid is known before they are. It moves 2 in 10^9.
-CLIP_SD = 6.0
+from meetcuda.synapses import Synapses, draw_synapses, round_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +23,7 @@ class Network:
     Attributes:
         a, b, c, d, bias, cue_weights: (neurons,).
         stimulus_weights, feedback: (8, neurons). A task uses one row for each of its events.
-        weight_grid: (source, target), int16, in units of `weight_step`.
+        synapses: The recurrent weights as stored; `weights` gives them as numbers.
         pool_size: The readouts see this many neurons, counted from the first.
     """
 
@@ -39,8 +35,7 @@ class Network:
     cue_weights: np.ndarray
     stimulus_weights: np.ndarray
     feedback: np.ndarray
-    weight_grid: np.ndarray
-    weight_step: float
+    synapses: Synapses
     pool_size: int
 
     def __post_init__(self) -> None:
@@ -57,11 +52,20 @@ class Network:
     @property
     def weights(self) -> np.ndarray:
         """The recurrent weights as simulated: (source, target)."""
-        return self.weight_grid * self.weight_step
+        return self.synapses.dense()
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """All of the network but its pool size, by name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        del values["pool_size"]
+        return values.pop("synapses")._asdict() | values
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, np.ndarray], pool_size: int) -> "Network":
+        """The inverse of `arrays`."""
+        rest = dict(arrays)
+        synapses = Synapses(*(rest.pop(name) for name in Synapses._fields))
+        return cls(**rest, synapses=synapses, pool_size=pool_size)
 
     def without_feedback(self) -> "Network":
         return replace(self, feedback=np.zeros_like(self.feedback))
@@ -69,7 +73,7 @@ class Network:
     @cached_property
     def digest(self) -> str:
         """Equal for equal networks."""
-        digest = hashlib.sha256(repr((self.weight_step, self.pool_size)).encode())
+        digest = hashlib.sha256(str(self.pool_size).encode())
         for array in self.arrays().values():
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
@@ -89,7 +93,7 @@ class Network:
         d: ArrayLike,
         bias: ArrayLike,
         weights: ArrayLike,
-        cue_weights: ArrayLike = Parameters().cue_gain,
+        cue_weights: ArrayLike = 10.0,
         stimulus_weights: ArrayLike | None = None,
         feedback: ArrayLike | None = None,
         pool_size: int | None = None,
@@ -110,14 +114,12 @@ class Network:
         pool_size = n if pool_size is None else pool_size
         if not isinstance(pool_size, Integral) or not 1 <= pool_size <= n:
             raise InputError(f"pool_size is {pool_size!r}; it must be a whole number, 1 to {n}")
-        step = float(np.abs(matrix).max()) / GRID_MAX or 1.0
         vectors = {"a": a, "b": b, "c": c, "d": d, "bias": bias, "cue_weights": cue_weights}
         return cls(
             **{name: _per_neuron(name, values, n) for name, values in vectors.items()},
             stimulus_weights=_per_event("stimulus_weights", stimulus_weights, n),
             feedback=_per_event("feedback", feedback, n),
-            weight_grid=np.rint(matrix / step).astype(np.int16),
-            weight_step=step,
+            synapses=round_weights(matrix),
             pool_size=int(pool_size),
         )
 
@@ -150,48 +152,32 @@ def _per_event(name: str, values: ArrayLike | None, n: int) -> np.ndarray:
 
 
 def draw_network(p: Parameters, seed: int) -> Network:
-    n = p.n_neurons
+    n, kinds = p.n_neurons, ("excitatory", "inhibitory")
     # The types are shuffled, which makes the first neurons a random pool.
     excitatory = permutation(stream(seed, Purpose.CELL_TYPES), n) < round(p.excitatory_share * n)
     cells = {}
     for name, position in zip("abcd", stream(seed, Purpose.CELLS).random((4, n)), strict=True):
         low, high = (
-            np.where(excitatory, *(getattr(p, f"{kind}_{name}_{end}") for kind in _CELL_TYPES))
+            np.where(excitatory, *(getattr(p, f"{kind}_{name}_{end}") for kind in kinds))
             for end in ("min", "max")
         )
         cells[name] = low + position * (high - low)
-    present, size = stream(seed, Purpose.FEEDBACK).random((2, MAX_EVENTS, n))
-    feedback = (present < p.feedback_density) * size * np.where(excitatory, 1, -1)
-    grid, step = _draw_weights(p, seed, excitatory)
     return Network(
         **cells,
         bias=p.bias_mean + p.bias_sd * normal(stream(seed, Purpose.BIAS), n),
         cue_weights=p.cue_gain * (p.cue_mean + p.cue_sd * normal(stream(seed, Purpose.CUE), n)),
         stimulus_weights=p.stimulus_gain * normal(stream(seed, Purpose.STIMULUS), (MAX_EVENTS, n)),
-        feedback=p.feedback_gain * feedback,
-        weight_grid=grid,
-        weight_step=step,
+        feedback=p.feedback_gain * _draw_feedback(p, seed) * np.where(excitatory, 1, -1),
+        synapses=draw_synapses(p, seed, ~excitatory),
         pool_size=p.pool_size,
     )
 
 
-_CELL_TYPES = ("excitatory", "inhibitory")
-
-
-def _draw_weights(p: Parameters, seed: int, excitatory: np.ndarray) -> tuple[np.ndarray, float]:
-    n = p.n_neurons
-    step_in_sd = CLIP_SD * max(1.0, p.inhibitory_scale) / GRID_MAX
-    steps_per_sd = np.where(excitatory, 1.0, -p.inhibitory_scale) / step_in_sd
-    generator = stream(seed, Purpose.WEIGHTS)
-    grid = np.zeros((n, n), np.int16)
-    # A few rows at a time stay in cache, and need no float copy of the whole matrix.
-    rows = max(1, 65536 // n)
-    for first in range(0, n, rows):
-        block = grid[first : first + rows].reshape(-1)
-        draws = generator.random(block.size)
-        connected = np.flatnonzero(draws < p.connection_density)
-        # Given that it fell below the density, the same draw is uniform again and sets the size.
-        size = ndtri(0.5 + 0.5 * draws[connected] / p.connection_density).clip(max=CLIP_SD)
-        block[connected] = np.rint(size * steps_per_sd[first + connected // n])
-    np.fill_diagonal(grid, 0)
-    return grid, step_in_sd * p.recurrent_gain / math.sqrt(n)
+def _draw_feedback(p: Parameters, seed: int) -> np.ndarray:
+    present, size = stream(seed, Purpose.FEEDBACK).random((2, MAX_EVENTS, p.n_neurons))
+    sizes = (present < p.feedback_density) * size
+    # Within the pool and outside it, a neuron's number means nothing. So the neurons that get
+    # feedback are numbered side by side, around the pool's edge, and the CPU skips all others.
+    first_channel = np.where(sizes.any(axis=0), (sizes > 0).argmax(axis=0), MAX_EVENTS) + 1
+    side = np.where(np.arange(p.n_neurons) < p.pool_size, -1, 1)
+    return sizes[:, np.argsort(side * first_channel, kind="stable")]

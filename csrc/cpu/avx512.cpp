@@ -6,9 +6,10 @@
 
 // Only what follows may use these instructions; the rest of the module runs on any x86-64.
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx512f,avx512bw"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx512f,avx512bw,bmi,popcnt"))), \
+                             apply_to = function)
 #else
-#pragma GCC target("avx512f,avx512bw")
+#pragma GCC target("avx512f,avx512bw,bmi,popcnt")
 #endif
 
 #define MEET_LANES 16
@@ -21,6 +22,10 @@ MEET_INLINE Floats square_root(Floats x) { return _mm512_maskz_sqrt_ps(0xffff, x
 
 MEET_INLINE uint32_t at_least(Floats x, float limit) {
   return _mm512_cmp_ps_mask(x, _mm512_set1_ps(limit), _CMP_GE_OQ);
+}
+
+MEET_INLINE Shorts widen(const uint8_t* from) {
+  return bit_cast<Shorts>(_mm512_cvtepu8_epi16(load<__m256i>(from)));
 }
 
 MEET_INLINE Ints widen(const int16_t* from) {

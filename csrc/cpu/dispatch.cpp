@@ -9,10 +9,11 @@ namespace {
 std::vector<std::pair<std::string, Kernel>> usable_kernels() {
   std::vector<std::pair<std::string, Kernel>> kernels;
 #ifdef __x86_64__
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw")) {
+  const bool counts_bits = __builtin_cpu_supports("bmi") && __builtin_cpu_supports("popcnt");
+  if (counts_bits && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw")) {
     kernels.emplace_back("avx512", run_avx512);
   }
-  if (__builtin_cpu_supports("avx2")) kernels.emplace_back("avx2", run_avx2);
+  if (counts_bits && __builtin_cpu_supports("avx2")) kernels.emplace_back("avx2", run_avx2);
 #endif
   kernels.emplace_back("portable", run_portable);
   return kernels;

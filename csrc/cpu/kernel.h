@@ -17,7 +17,7 @@ class Simulation {
     reservoir_.begin_row(row);
     step(row, 0);
     end_row(row);
-    least_squares_.settle();
+    settle();
   }
 
   void run_program(int64_t budget) {
@@ -31,10 +31,15 @@ class Simulation {
       if (at.row_step < row.steps) break;
       end_row(row);
     }
-    least_squares_.settle();
+    settle();
   }
 
  private:
+  void settle() {
+    reservoir_.settle();
+    least_squares_.settle();
+  }
+
   float* weights(int readout, int channel) const {
     return t_.readouts + (readout * s_.channels + channel) * s_.pool_width;
   }

@@ -16,6 +16,7 @@ class LeastSquares {
         width_(shape.pool_width),
         matrices_(tensors.covariance),
         product_(tensors.scratch + kProduct * shape.width),
+        row_sums_(tensors.scratch + kRowSums * shape.width),
         downdate_(tensors.scratch + kDowndate * shape.width),
         growth_(tensors.scratch + kGrowth * shape.width),
         bounded_updates_(tensors.counters->bounded_updates) {}
@@ -24,12 +25,16 @@ class LeastSquares {
   const float* update(int pathway, const float* activity) {
     float* matrix = matrices_ + int64_t{pathway} * width_ * width_;
     if (pending_ != matrix) settle();
-    for (int j = 0; j < width_; j += kLanes) store(product_ + j, Floats{});
+    for (int j = 0; j < width_; j += kLanes) {
+      store(product_ + j, Floats{});
+      store(row_sums_ + j, Floats{});
+    }
     if (pending_) {
       apply_pending<true>(activity);
     } else {
       pass<false, false, true>(matrix, activity);
     }
+    add_scaled(product_, row_sums_, 1.0f, width_);
 
     const float inverse = 1.0f / (k_.forgetting + dot(activity, product_, width_));
     const float inverse_root = Scalar::root(inverse);
@@ -70,12 +75,13 @@ class LeastSquares {
     }
   }
 
-  // Each entry of the product is summed down its column in row order, as one CUDA thread does.
+  // Each entry of P is loaded once and serves its row and its column; see diagonal_block.
   template <bool kUpdate, bool kForgets, bool kMultiply>
-  void pass(float* matrix, const float* activity) {
-    constexpr int kRows = 4;  // the padding rows this may reach are zero
+  __attribute__((noinline)) void pass(float* matrix, const float* activity) {
+    // As many as the registers hold. The padding rows that this may reach are zero.
+    constexpr int kRows = kLanes / 4;
     const int64_t width = width_;
-    float* product = product_;
+    float* columns = product_;
     const float *downdate = downdate_, *growth = growth_;
     for (int first = 0; first < size_; first += kRows) {
       Floats downdate_i[kRows] = {}, growth_i[kRows] = {}, activity_i[kRows] = {};
@@ -85,27 +91,39 @@ class LeastSquares {
         if constexpr (kForgets) growth_i[n] = splat(growth[first + n]);
         if constexpr (kMultiply) activity_i[n] = splat(activity[first + n]);
       }
-      for (int j = 0; j < width; j += kLanes) {
-        const Floats downdate_j = load(downdate + j), growth_j = load(growth + j);
-        Floats sum = load(product + j);
+      Floats along[kRows][kParts] = {};
+      for (int64_t block = 0, diagonal = diagonal_block(first); block <= diagonal;
+           block += kDotLanes) {
+        if (kMultiply && block == diagonal) {
 #pragma GCC unroll 4
-        for (int n = 0; n < kRows; ++n) {
-          float* entry = matrix + (first + n) * width + j;
-          Floats p = load(entry);
-          if constexpr (kUpdate) {
-            p = updated_covariance<kForgets>(p, downdate_i[n], downdate_j, growth_i[n], growth_j);
-            store(entry, p);
-          }
-          sum += p * activity_i[n];
+          for (int n = 0; n < kRows; ++n) row_sums_[first + n] = total(along[n]);
         }
-        if constexpr (kMultiply) store(product + j, sum);
+#pragma GCC unroll 8
+        for (int part = 0; part < kParts; ++part) {
+          const int64_t j = block + part * kLanes;
+          const Floats downdate_j = load(downdate + j), growth_j = load(growth + j);
+          const Floats activity_j = kMultiply ? load(activity + j) : Floats{};
+          Floats down = load(columns + j);
+#pragma GCC unroll 4
+          for (int n = 0; n < kRows; ++n) {
+            float* entry = matrix + (first + n) * width + j;
+            Floats p = load(entry);
+            if constexpr (kUpdate) {
+              p = updated_covariance<kForgets>(p, downdate_i[n], downdate_j, growth_i[n], growth_j);
+              store(entry, p);
+            }
+            down += p * activity_i[n];
+            along[n][part] += p * activity_j;
+          }
+          if constexpr (kMultiply) store(columns + j, down);
+        }
       }
     }
   }
 
   const Constants k_;
   const int size_, width_;
-  float *const matrices_, *const product_, *const downdate_, *const growth_;
+  float *const matrices_, *const product_, *const row_sums_, *const downdate_, *const growth_;
   int64_t& bounded_updates_;
   float* pending_ = nullptr;  // the matrix that downdate_ and growth_ are still owed to
 };

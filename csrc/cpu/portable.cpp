@@ -16,9 +16,14 @@ MEET_INLINE uint32_t at_least(Floats x, float limit) {
   return bits[0] | bits[1] | bits[2] | bits[3];
 }
 
+MEET_INLINE Shorts widen(const uint8_t* from) {
+  using Half = uint8_t __attribute__((vector_size(8)));
+  return __builtin_convertvector(load<Half>(from), Shorts);
+}
+
 MEET_INLINE Ints widen(const int16_t* from) {
-  using Shorts = int16_t __attribute__((vector_size(8)));
-  return __builtin_convertvector(load<Shorts>(from), Ints);
+  using Half = int16_t __attribute__((vector_size(8)));
+  return __builtin_convertvector(load<Half>(from), Ints);
 }
 
 }  // namespace

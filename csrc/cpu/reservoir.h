@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../noise.h"
-#include "vectors.h"
+#include "delivery.h"
 
 namespace meetcuda::cpu {
 namespace {
@@ -12,8 +12,11 @@ class Reservoir {
   Reservoir(const Tensors& tensors, const Shape& shape)
       : t_(tensors),
         s_(shape),
+        delivery_(tensors, shape),
         drive_(tensors.scratch + kDrive * shape.width),
-        spikes_(reinterpret_cast<int32_t*>(tensors.scratch + kSpikes * shape.width)) {}
+        spikes_(reinterpret_cast<int32_t*>(tensors.scratch + kSpikes * shape.width)) {
+    find_fed_range();
+  }
 
   // The input that holds for a whole row is summed once.
   void begin_row(const Row& row) {
@@ -27,19 +30,27 @@ class Reservoir {
 
   // Returns the number of spikes.
   int step(int64_t clock, bool average) {
-    const uint64_t key = step_key(*t_.noise_key, clock);
     if (t_.constants->noise_sd > 0) {
-      update_neurons<true, 0>(key);
-    } else if (s_.channels == 2) {
-      update_neurons<false, 2>(key);
+      update_neurons<true, false>(clock);
+    } else if (s_.channels == 2 && t_.constants->dt == 1.0f) {
+      update_neurons<false, true>(clock);
     } else {
-      update_neurons<false, 0>(key);
+      update_neurons<false, false>(clock);
     }
-    reset_spikers();
-    filter_pool(average);
-    deliver_spikes();
+    list_spikes();
+    decay_pool();
+    if (is_flush_step(clock)) {
+      flush_all(neuron(kSynapse), 2 * s_.width);
+      flush_all(t_.traces, 2 * s_.pool_width);
+    }
+    if (average) add_scaled(trace(kTraceSum), trace(kTrace), 1.0f, s_.pool_width);
+    apply_spikes();
+    delivery_.deliver(spikes_, spike_count_);
     return spike_count_;
   }
+
+  // Brings the state up to date with the last step's spikes.
+  void settle() { delivery_.settle(); }
 
   void record(int64_t at) const {
     if (s_.spike_steps > 0) {
@@ -58,96 +69,125 @@ class Reservoir {
   }
 
  private:
+  // Neurons are updated at least a byte of spike bits at a time.
+  static constexpr int kStride = kLanes < 8 ? 8 : kLanes;
+  using LaneBits = std::conditional_t<kStride == 8, uint8_t, uint16_t>;
+
   const float* cell(int row) const { return t_.cells + row * s_.width; }
   float* neuron(int row) const { return t_.neurons + row * s_.width; }
+  float* trace(int row) const { return t_.traces + row * s_.pool_width; }
 
-  // kChannels is the channel count where it is worth unrolling for, else 0.
-  template <bool kNoisy, int kChannels>
-  void update_neurons(uint64_t key) {
-    const Constants k = *t_.constants;
-    const int width = s_.width, channels = kChannels ? kChannels : s_.channels;
+  // Feedback is sparse, and a drawn network keeps the neurons that get any side by side. Adding
+  // the zeros outside that range would change nothing.
+  void find_fed_range() {
+    fed_end_ = s_.width;
+    while (fed_begin_ < fed_end_ && !is_fed(fed_begin_)) fed_begin_ += kStride;
+    while (fed_begin_ < fed_end_ && !is_fed(fed_end_ - kStride)) fed_end_ -= kStride;
+  }
+
+  bool is_fed(int first) const {
+    bool fed = false;
+    for (int c = 0; c < s_.channels; ++c) {
+      for (int i = first; i < first + kStride; ++i) fed |= t_.feedback[c * s_.width + i] != 0.0f;
+    }
+    return fed;
+  }
+
+  // The one pass over all neurons. kUsual compiles in the paper's two channels and 1 ms step.
+  template <bool kNoisy, bool kUsual>
+  void update_neurons(int64_t clock) {
+    update_range<kNoisy, kUsual, false>(clock, 0, fed_begin_);
+    update_range<kNoisy, kUsual, true>(clock, fed_begin_, fed_end_);
+    update_range<kNoisy, kUsual, false>(clock, fed_end_, s_.width);
+  }
+
+  template <bool kNoisy, bool kUsual, bool kFed>
+  __attribute__((noinline)) void update_range(int64_t clock, int64_t begin, int64_t end) {
+    Constants k = *t_.constants;
+    if constexpr (kUsual) k.dt = 1.0f;
+    const int64_t width = s_.width;
+    const int channels = kFed ? (kUsual ? 2 : s_.channels) : 0;
+    const uint64_t key = step_key(*t_.noise_key, clock);
     float output[kMaxChannels];
     for (int c = 0; c < channels; ++c) output[c] = t_.outputs[c];
     float *voltage = neuron(kVoltage), *recovery = neuron(kRecovery);
-    const float *synapse = neuron(kSynapse), *a = cell(kA), *b = cell(kB);
-    const float *drive = drive_, *feedback = t_.feedback;
+    float *synapse = neuron(kSynapse), *rise = neuron(kSynapseRise);
+    const float *a = cell(kA), *b = cell(kB), *drive = drive_, *feedback = t_.feedback;
+    const Delivery::Owed owed = delivery_.owed();
 
-    int count = 0;
-    for (int first = 0; first < width; first += 64) {
-      uint64_t fired = 0;
-#pragma GCC unroll 4
-      for (int offset = 0; offset < 64; offset += kLanes) {
-        const int i = first + offset;
-        Floats input = load(synapse + i) + load(drive + i);
+    // One bit a neuron. x86 and ARM store these in the order that list_spikes reads them.
+    LaneBits* fired = reinterpret_cast<LaneBits*>(fired_ + begin / 8);
+#pragma GCC unroll 2
+    for (int64_t first = begin; first < end; first += kStride) {
+      uint32_t bits = 0;
+      for (int64_t i = first; i < first + kStride; i += kLanes) {
+        Floats r = load(synapse + i), h = load(rise + i) + owed.at(i, k);
+        Floats input = r + load(drive + i);
         if constexpr (kNoisy) input += noise<Vector>(key, counting_from(i), s_, k.noise_sd);
         for (int c = 0; c < channels; ++c) input += output[c] * load(feedback + c * width + i);
         Floats v = load(voltage + i), u = load(recovery + i);
         integrate(v, u, load(a + i), load(b + i), input, k.dt);
+        decay(r, h, k);
         store(voltage + i, v);
         store(recovery + i, u);
-        fired |= uint64_t{at_least(v, kSpikeThreshold)} << offset;
+        store(synapse + i, r);
+        store(rise + i, h);
+        bits |= at_least(v, kSpikeThreshold) << (i - first);
       }
-      for (; fired; fired &= fired - 1) spikes_[count++] = first + __builtin_ctzll(fired);
+      *fired++ = bits;
     }
-    spike_count_ = count;
+  }
+
+  // Most words hold three spikes or fewer. Writing three whatever the count, and then moving on
+  // by the true count, spares a mispredicted branch for each word.
+  void list_spikes() {
+    constexpr uint64_t kTop = uint64_t{1} << 63;  // ctz is undefined for 0
+    int32_t* next = spikes_;
+    for (int first = 0, width = s_.width; first < width; first += 64) {
+      uint64_t fired = load<uint64_t>(fired_ + first / 8);
+      int32_t* const end = next + __builtin_popcountll(fired);
+      for (int n = 0; n < 3; ++n, fired &= fired - 1)
+        *next++ = first + __builtin_ctzll(fired | kTop);
+      for (; fired; fired &= fired - 1) *next++ = first + __builtin_ctzll(fired);
+      next = end;
+    }
+    spike_count_ = next - spikes_;
+  }
+
+  void decay_pool() {
+    const Constants k = *t_.constants;
+    float *traces = trace(kTrace), *rise = trace(kTraceRise);
+    for (int i = 0; i < s_.pool_width; i += kLanes) {
+      Floats r = load(traces + i), h = load(rise + i);
+      decay(r, h, k);
+      store(traces + i, r);
+      store(rise + i, h);
+    }
+  }
+
+  static void flush_all(float* values, int length) {
+    for (int i = 0; i < length; i += kLanes) store(values + i, flush<Vector>(load(values + i)));
   }
 
   // Few neurons spike, so this keeps c and d out of the main loop and out of the cache.
-  void reset_spikers() {
+  void apply_spikes() {
+    const float kick = t_.constants->spike_kick, *c = cell(kC), *d = cell(kD);
+    float *voltage = neuron(kVoltage), *recovery = neuron(kRecovery), *rise = trace(kTraceRise);
     for (int n = 0; n < spike_count_; ++n) {
       const int i = spikes_[n];
-      neuron(kVoltage)[i] = cell(kC)[i];
-      neuron(kRecovery)[i] += cell(kD)[i];
+      voltage[i] = c[i];
+      recovery[i] += d[i];
     }
-  }
-
-  void filter_pool(bool average) {
-    const Constants k = *t_.constants;
-    float* trace = t_.traces + kTrace * s_.pool_width;
-    float* rise = t_.traces + kTraceRise * s_.pool_width;
-    float* sum = t_.traces + kTraceSum * s_.pool_width;
-    for (int i = 0; i < s_.pool_width; i += kLanes) {
-      Floats r = load(trace + i), h = load(rise + i);
-      decay<Vector>(r, h, k);
-      store(trace + i, r);
-      store(rise + i, h);
-      if (average) store(sum + i, load(sum + i) + r);
-    }
-    for (int n = 0; n < spike_count_ && spikes_[n] < s_.pool_size; ++n) {
-      rise[spikes_[n]] += k.spike_kick;
-    }
-  }
-
-  // Sums the spikers' rows a tile at a time, in registers. Integer sums are exact, so spike
-  // order cannot change the result.
-  void deliver_spikes() {
-    constexpr int kTile = 8;
-    const Constants k = *t_.constants;
-    const int64_t width = s_.width;
-    float *synapse = neuron(kSynapse), *rise = neuron(kSynapseRise);
-    for (int first = 0; first < width; first += kTile * kLanes) {
-      Ints sums[kTile] = {};
-      for (int n = 0; n < spike_count_; ++n) {
-        const int16_t* weights = t_.weights + spikes_[n] * width + first;
-#pragma GCC unroll 8
-        for (int j = 0; j < kTile; ++j) sums[j] += widen(weights + j * kLanes);
-      }
-#pragma GCC unroll 8
-      for (int j = 0; j < kTile; ++j) {
-        const int i = first + j * kLanes;
-        Floats r = load(synapse + i), h = load(rise + i);
-        decay<Vector>(r, h, k);
-        store(synapse + i, r);
-        store(rise + i, h + k.synapse_kick * __builtin_convertvector(sums[j], Floats));
-      }
-    }
+    for (int n = 0; n < spike_count_ && spikes_[n] < s_.pool_size; ++n) rise[spikes_[n]] += kick;
   }
 
   const Tensors t_;
   const Shape s_;
+  Delivery delivery_;
   float* const drive_;
   int32_t* const spikes_;  // in ascending order
-  int spike_count_ = 0;
+  int spike_count_ = 0, fed_begin_ = 0, fed_end_ = 0;
+  alignas(8) uint8_t fired_[kMaxWidth / 8];
 };
 
 }  // namespace

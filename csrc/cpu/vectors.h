@@ -9,20 +9,23 @@ namespace {
 
 constexpr int kLanes = MEET_LANES;
 using Floats = float __attribute__((vector_size(4 * kLanes)));
+using Shorts = int16_t __attribute__((vector_size(4 * kLanes)));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
 using Uints = uint32_t __attribute__((vector_size(4 * kLanes)));
 
 MEET_INLINE Floats square_root(Floats x);
 // One bit per lane.
 MEET_INLINE uint32_t at_least(Floats x, float limit);
+// Both load as many numbers as the result has lanes.
+MEET_INLINE Shorts widen(const uint8_t* from);
 MEET_INLINE Ints widen(const int16_t* from);
+
+MEET_INLINE Floats to_floats(Ints x) { return __builtin_convertvector(x, Floats); }
 
 struct Vector {
   using Float = Floats;
   using Bits = Uints;
-  static MEET_INLINE Floats to_float(Uints x) {
-    return __builtin_convertvector(bit_cast<Ints>(x), Floats);
-  }
+  static MEET_INLINE Floats to_float(Uints x) { return to_floats(bit_cast<Ints>(x)); }
   static MEET_INLINE Floats root(Floats x) { return square_root(x); }
 };
 
@@ -33,9 +36,10 @@ MEET_INLINE V load(const void* from) {
   return value;
 }
 
-MEET_INLINE void store(float* to, Floats value) {
-  // Unlike memcpy, a typed store tells the compiler that no pointer or count has changed.
-  typedef float Unaligned __attribute__((vector_size(4 * kLanes), aligned(4)));
+// Unlike memcpy, a typed store tells the compiler that no pointer or count has changed.
+template <class T, class V>
+MEET_INLINE void store(T* to, V value) {
+  typedef T Unaligned __attribute__((vector_size(sizeof(V)), aligned(sizeof(T))));
   *reinterpret_cast<Unaligned*>(to) = value;
 }
 
@@ -46,21 +50,28 @@ MEET_INLINE Uints counting_from(int first) {
   return load<Uints>(kOffsets) + static_cast<uint32_t>(first);
 }
 
+// The vectors that make up a dot product's partial sums.
+constexpr int kParts = kDotLanes / kLanes;
+
 // In the order of a warp's shuffle reduction, whatever the vector width.
+MEET_INLINE float total(const Floats (&parts)[kParts]) {
+  using Four = float __attribute__((vector_size(16)));
+  Floats half[kParts / 2];
+  for (int p = 0; p < kParts / 2; ++p) half[p] = parts[p] + parts[p + kParts / 2];
+  Four sums[4];
+  __builtin_memcpy(sums, half, sizeof sums);
+  const Four sum = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
 MEET_INLINE float dot(const float* x, const float* y, int length) {
-  constexpr int kParts = kDotLanes / kLanes;
   Floats parts[kParts] = {};
-  for (int i = 0; i < length; i += kDotLanes) {
+  for (int64_t i = 0; i < length; i += kDotLanes) {
 #pragma GCC unroll 8
     for (int p = 0; p < kParts; ++p)
       parts[p] += load(x + i + p * kLanes) * load(y + i + p * kLanes);
   }
-  using Four = float __attribute__((vector_size(16)));
-  Four sums[kDotLanes / 4];
-  __builtin_memcpy(sums, parts, sizeof sums);
-  const Four sum =
-      ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
-  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+  return total(parts);
 }
 
 MEET_INLINE void add_scaled(float* to, const float* x, float scale, int length) {

@@ -12,7 +12,8 @@ namespace meetcuda::cuda {
 
 constexpr int kWarpSize = 32;
 constexpr unsigned kWholeWarp = 0xffffffffu;
-constexpr int kThreads = kWarpSize * kMaxChannels;
+constexpr int kWarps = kMaxChannels;
+constexpr int kThreads = kWarpSize * kWarps;
 constexpr int kQuad = 4;
 constexpr int kNeuronsPerSweep = kThreads * kQuad;
 static_assert(kDotLanes == kWarpSize);

@@ -72,10 +72,11 @@ class Simulation {
   }
 
   MEET_DEVICE int step(const Row& row, int64_t row_step) {
-    reservoir_.fire(row, counters_.clock++, row_step);
+    const int64_t clock = counters_.clock++;
+    reservoir_.fire(row, clock, row_step);
     __syncthreads();  // the spikes and traces are whole, and all have read the old output
 
-    const int spike_count = reservoir_.deliver(row, row_step);
+    const int spike_count = reservoir_.deliver(row, clock, row_step);
     counters_.spikes += spike_count;
     counters_.averaged_steps += (row.flags & kAverage) != 0;
 

@@ -10,23 +10,30 @@ struct LeastSquaresUpdate {
   bool bounded;
 };
 
-// A thread sums down its column, so the warp reads each row coalesced and needs no reduction.
-MEET_DEVICE void multiply(float* product, const float* matrix, const float* x, const Shape& s) {
+// A warp takes a row and a thread takes a column, so both read P coalesced; see diagonal_block.
+MEET_DEVICE void multiply(const float* matrix, const float* x, const Workspace& w, const Shape& s) {
   for (int j = thread(); j < s.pool_width; j += kThreads) {
     float sum = 0.0f;
 #pragma unroll 8
-    for (int i = 0; i < s.pool_size; ++i) sum += matrix[int64_t{i} * s.pool_width + j] * x[i];
-    product[j] = sum;
+    for (int i = diagonal_block(j); i < s.pool_size; ++i) {
+      sum += matrix[int64_t{i} * s.pool_width + j] * x[i];
+    }
+    w.product[j] = sum;
+  }
+  __syncthreads();  // the columns' sums are whole
+  for (int i = warp(); i < s.pool_size; i += kWarps) {
+    const float sum = warp_dot(matrix + int64_t{i} * s.pool_width, x, diagonal_block(i));
+    if (lane() == 0) w.product[i] += sum;
   }
 }
 
 template <bool kForgets>
 MEET_DEVICE void apply_update(float* matrix, const Workspace& w, const Shape& s) {
-  for (int i = warp(); i < s.pool_size; i += kThreads / kWarpSize) {
+  for (int i = warp(); i < s.pool_size; i += kWarps) {
     const float downdate = w.downdate[i], growth = w.growth[i];
     float* row = matrix + int64_t{i} * s.pool_width;
 #pragma unroll 4
-    for (int j = lane(); j < s.pool_width; j += kWarpSize) {
+    for (int j = lane(); j < diagonal_block(i) + kDotLanes; j += kWarpSize) {
       row[j] = updated_covariance<kForgets>(row[j], downdate, w.downdate[j], growth, w.growth[j]);
     }
   }
@@ -36,7 +43,7 @@ MEET_DEVICE void apply_update(float* matrix, const Workspace& w, const Shape& s)
 MEET_DEVICE LeastSquaresUpdate update_least_squares(float* matrix, const float* activity,
                                                     const Workspace& w, const Shape& s,
                                                     const Constants& k) {
-  multiply(w.product, matrix, activity, s);
+  multiply(matrix, activity, w, s);
   __syncthreads();  // the product is whole
 
   // Every warp forms the same sum, which is cheaper than one more barrier to share it.

@@ -64,7 +64,7 @@ class Reservoir {
       neuron(kVoltage, first) = v;
       neuron(kRecovery, first) = u;
       list_spikes(first, fired);
-      if (first < s_.pool_width) filter_pool(first, fired, row.flags & kAverage);
+      if (first < s_.pool_width) filter_pool(first, fired, clock, row.flags & kAverage);
       if (row.probe_at >= 0 && s_.spike_steps > 0) {
         quad(t_.spike_log + (row.probe_at + row_step) * s_.width + first) = fired;
       }
@@ -72,22 +72,13 @@ class Reservoir {
   }
 
   // The second half, after a barrier. Returns the number of spikes.
-  MEET_DEVICE int deliver(const Row& row, int64_t row_step) {
+  MEET_DEVICE int deliver(const Row& row, int64_t clock, int64_t row_step) {
     const int count = static_cast<int>(w_.mailbox->spikes_so_far - spikes_seen_);
     spikes_seen_ += count;
     for_own_quads(s_.width, [&](int first) {
-      // Integer sums are exact, so the order in which warps listed their spikes cannot matter.
-      int32_t sums[kQuad] = {};
-#pragma unroll 4
-      for (int n = 0; n < count; ++n) {
-        const Quad<int16_t> weights = quad(t_.weights + int64_t{w_.spikes[n]} * s_.width + first);
-        for (int j = 0; j < kQuad; ++j) sums[j] += weights.at[j];
-      }
       Floats r = neuron(kSynapse, first), h = neuron(kSynapseRise, first);
-      for (int j = 0; j < kQuad; ++j) {
-        decay<Scalar>(r.at[j], h.at[j], k_);
-        h.at[j] += k_.synapse_kick * static_cast<float>(sums[j]);
-      }
+      for (int j = 0; j < kQuad; ++j) filter(r.at[j], h.at[j], clock);
+      add(h, kick(first, count));
       neuron(kSynapse, first) = r;
       neuron(kSynapseRise, first) = h;
       if (row.probe_at >= 0 && s_.probe_steps > 0) probe(first, row.probe_at + row_step);
@@ -160,6 +151,7 @@ class Reservoir {
     return input;
   }
 
+  // An entry is twice the neuron, plus one if it is inhibitory.
   // Ballots give each spike its place within the warp; one integer atomic gives the warp its own.
   MEET_DEVICE void list_spikes(int first, Quad<uint8_t> fired) {
     const unsigned lower_lanes = (1u << lane()) - 1;
@@ -171,16 +163,48 @@ class Reservoir {
     }
     if (in_warp == 0) return;
     const unsigned claimed = lane() == 0 ? atomicAdd(&w_.mailbox->spikes_so_far, in_warp) : 0;
+    const Quad<uint8_t> inhibitory = quad(t_.inhibitory + first);
     unsigned place = __shfl_sync(kWholeWarp, claimed, 0) - spikes_seen_ + before_me;
     for (int j = 0; j < kQuad; ++j) {
-      if (fired.at[j]) w_.spikes[place++] = first + j;
+      if (fired.at[j]) w_.spikes[place++] = (first + j) * 2 + (inhibitory.at[j] != 0);
     }
   }
 
-  MEET_DEVICE void filter_pool(int first, Quad<uint8_t> fired, bool average) {
+  // Integer sums are exact, so the order in which warps listed their spikes cannot matter.
+  MEET_DEVICE Floats kick(int first, int count) const {
+    int32_t sums[kBanks][kQuad] = {};
+    for (int plane = 0; plane < s_.planes; ++plane) {
+      const uint8_t* weights = t_.weights + int64_t{plane} * s_.width * s_.width + first;
+#pragma unroll 4
+      for (int n = 0; n < count; ++n) {
+        const int entry = w_.spikes[n];
+        const Quad<uint8_t> levels = quad(weights + entry / 2 * s_.width);
+        const int second_bank = s_.planes == kBanks ? plane : entry % 2;
+        for (int j = 0; j < kQuad; ++j) {
+          sums[0][j] += levels.at[j] * (1 - second_bank);
+          sums[1][j] += levels.at[j] * second_bank;
+        }
+      }
+    }
+    const int offset = s_.planes == kBanks ? kHighByteOffset * count : 0;
+    Floats kicks;
+    for (int j = 0; j < kQuad; ++j) {
+      kicks.at[j] = synaptic_kick<float>(sums[0][j], sums[1][j] - offset, k_);
+    }
+    return kicks;
+  }
+
+  MEET_DEVICE void filter(float& r, float& h, int64_t clock) const {
+    decay(r, h, k_);
+    if (!is_flush_step(clock)) return;
+    r = flush<Scalar>(r);
+    h = flush<Scalar>(h);
+  }
+
+  MEET_DEVICE void filter_pool(int first, Quad<uint8_t> fired, int64_t clock, bool average) {
     Floats r = trace(kTrace, first), h = trace(kTraceRise, first);
     for (int j = 0; j < kQuad; ++j) {
-      decay<Scalar>(r.at[j], h.at[j], k_);
+      filter(r.at[j], h.at[j], clock);
       if (fired.at[j] && first + j < s_.pool_size) h.at[j] += k_.spike_kick;
     }
     trace(kTrace, first) = r;

@@ -30,7 +30,7 @@ def missing_for_cuda() -> list[str]:
 
 @cache
 def load_kernels() -> None:
-    """Register the CUDA kernels. The module links no torch library, so it borrows the loaded ones."""
+    """Register the CUDA kernels. The module links no torch library; it borrows those loaded."""
     extension()
     module = importlib.util.find_spec("meetcuda._cuda")
     if module is None:

@@ -11,10 +11,12 @@ from numpy.typing import DTypeLike
 
 from meetcuda.network import Network
 from meetcuda.parameters import Parameters
+from meetcuda.synapses import HIGH_BYTE_OFFSET
 
 NEURON_PADDING = 128
 POOL_PADDING = 32
-SCRATCH_ROWS = 5
+HUGE_PAGE = 2**21
+SCRATCH_ROWS = 11
 NEURON_ROWS = ("voltage", "recovery", "synaptic_current", "synaptic_rise")
 PROBE_VARIABLES = NEURON_ROWS[:3]
 TRACE_ROWS = ("trace", "trace_rise", "trace_sum")
@@ -43,6 +45,7 @@ class Shape:
     pool_size: int
     channels: int
     least_squares: bool
+    planes: int = 1
 
     @property
     def width(self) -> int:
@@ -61,7 +64,7 @@ class Shape:
     @property
     def working_bytes(self) -> int:
         """About what one network takes while it runs: its weights and its state twice each."""
-        return 2 * (2 * self.width**2 + self.state_bytes) + 512 * self.width
+        return 2 * (self.planes * self.width**2 + self.state_bytes) + 512 * self.width
 
 
 class Member(NamedTuple):
@@ -98,12 +101,16 @@ class Logs(NamedTuple):
     probe_columns: np.ndarray
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, huge: bool = False) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two.
+
+    Args:
+        huge: Start on a huge page, which spreads evenly over the cache and is translated once.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    # The weights are read at random. On a huge page they need one address translation, not 500.
-    alignment = 2**21 if size >= 2**21 else 64
-    memory = np.zeros(size + alignment, np.uint8)
+    alignment = HUGE_PAGE if huge and size >= HUGE_PAGE // 4 else 64
+    # NumPy asks the system for huge pages from 4 MB up. Pages that stay untouched cost nothing.
+    memory = np.zeros(size + 2 * alignment, np.uint8)
     start = -memory.ctypes.data % alignment
     return memory[start : start + size].view(dtype).reshape(shape)
 
@@ -169,18 +176,21 @@ def pack_members(members: Sequence[Member], shape: Shape) -> dict[str, np.ndarra
     """The native ops' arguments that never change, by name."""
     size, n, width, channels = len(members), shape.n_neurons, shape.width, shape.channels
     cells = aligned_zeros((size, len(PADDING_CELL), width), np.float32)
-    weights = aligned_zeros((size, width, width), np.int16)
+    weights = aligned_zeros((size, shape.planes, width, width), np.uint8, huge=True)
+    inhibitory = aligned_zeros((size, width), np.bool_)
     input_weights = aligned_zeros((size, 1 + channels, width), np.float32)
     feedback = aligned_zeros((size, channels, width), np.float32)
     cells[:] = np.array(list(PADDING_CELL.values()))[:, None]
+    weights[:, 1:] = HIGH_BYTE_OFFSET  # a weight of zero, so that the padding gets no input
     for index, (network, _, _) in enumerate(members):
         cells[index, :, :n] = [getattr(network, name) for name in PADDING_CELL]
-        weights[index, :n, :n] = network.weight_grid
+        weights[index, :, :n, :n], inhibitory[index, :n], _ = network.synapses
         input_weights[index, :, :n] = [network.cue_weights, *network.stimulus_weights[:channels]]
         feedback[index, :, :n] = network.feedback[:channels]
     return {
         "cells": cells,
         "weights": weights,
+        "inhibitory": inhibitory,
         "input_weights": input_weights,
         "feedback": feedback,
         "constants": np.array([_constants(member, shape) for member in members], np.float32),
@@ -196,13 +206,19 @@ def _constants(member: Member, shape: Shape) -> list[float]:
         1 - p.dt_ms / p.tau_rise_ms,
         1 - p.dt_ms / p.tau_decay_ms,
         p.kappa,
-        p.kappa * network.weight_step,
+        *p.kappa * network.synapses.bank_steps,
         p.noise_sd,
         *((p.force_gain, p.force_gain) if shape.least_squares else hebbian_rates),
         p.forgetting,
         1 / p.forgetting - 1,
         p.covariance_bound,
     ]
+
+
+def stored_covariance(pool_size: int) -> np.ndarray:
+    """True where P is stored: its 32 × 32 blocks on and below the diagonal. The rest stays 0."""
+    block = np.arange(pool_size) // POOL_PADDING
+    return block[:, None] >= block
 
 
 def first_non_finite(state: State) -> str | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from meetcuda.backends import equations
 from meetcuda.backends.base import Backend, Kernel
-from meetcuda.backends.layout import Counter, Logs, Member, Shape, State
+from meetcuda.backends.layout import Counter, Logs, Member, Shape, State, stored_covariance
 from meetcuda.task.program import NOT_LOGGED, Column, Flag
 
 WHEN, WHAT, SHADOW = range(3)
@@ -78,13 +78,17 @@ class _Interpreter:
         self.now = self.stored
         self.trace_sum, self.z_what = traces[2, :pool], outputs[WHAT]
         self.phi = list(readouts[:, :, :pool].mT)
-        self.covariance = covariance[:, :pool, :pool]
+        self.stored_covariance = lower = covariance[:, :pool, :pool]
+        self.covariance = lower.tril() + lower.tril(-1).mT
         self.counters = state.counters[0]
         self.logs = logs
 
     def store(self) -> None:
         for stored, value in zip(self.stored, self.now, strict=True):
             stored.copy_(value)
+        if self.shape.least_squares:
+            half = torch.from_numpy(stored_covariance(self.shape.pool_size))
+            self.stored_covariance.copy_(torch.where(half, self.covariance, 0))
 
     def run(self, program: list[list[int]], budget: int) -> None:
         at = self.counters

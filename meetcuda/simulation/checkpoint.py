@@ -92,7 +92,8 @@ class Checkpoint:
         if differing := [name for name in names if stored.get(name) != self.settings.get(name)]:
             raise InputError(
                 f"the checkpoint in {self.folder} was made with other settings "
-                f"({', '.join(differing)}); it was left as it is. Use the same ones, or another folder"
+                f"({', '.join(differing)}); it was left as it is. "
+                "Use the same ones, or another folder"
             )
         for job in self.jobs:
             if (path := state_path(self.folder, job.seed)).exists():

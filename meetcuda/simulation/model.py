@@ -16,7 +16,8 @@ from meetcuda.parameters import Overrides, Parameters, resolve
 from meetcuda.simulation.checkpoint import state_arrays, state_from, state_path
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
-from meetcuda.simulation.run import run_jobs
+from meetcuda.simulation.result import build_result
+from meetcuda.simulation.run import finish_jobs
 from meetcuda.simulation.setup import ScheduleLike, Setup, as_schedule, as_seeds, resolve_model
 from meetcuda.simulation.workers import Progress
 from meetcuda.storage.arrays import load_arrays, save_arrays
@@ -61,7 +62,7 @@ class Model:
         record: Recording | None = None,
         progress: Progress | None = None,
     ) -> xr.Dataset:
-        """Go through further blocks and return their result. On any error the model is unchanged."""
+        """Go through further blocks and return their result. An error leaves the model as it was."""
         blocks = as_schedule(schedule, self.parameters)
         blocks = replace(blocks, events=self.events or blocks.events)
         setup = Setup(
@@ -77,7 +78,7 @@ class Model:
         job = Job(setup, self.seed)
         if self._learned:
             job.state, job.tally = self._learned[0], self._learned[1].copy()
-        result = run_jobs([job], backend, 1, progress)
+        result = build_result([job], finish_jobs([job], backend, 1, progress))
         assert job.state is not None
         assert job.tally is not None
         self._learned, self.events = (job.state, job.tally), blocks.events
@@ -91,7 +92,7 @@ class Model:
         arrays = {f"network.{name}": array for name, array in self.network.arrays().items()}
         facts = {name: getattr(self, name) for name in _FACTS} | {
             "parameters": self.parameters.model_dump(),
-            "network": {name: getattr(self.network, name) for name in ("weight_step", "pool_size")},
+            "pool_size": self.network.pool_size,
         }
         learned = state_arrays(*self._learned) if self._learned else {}
         save_arrays(Path(path), MODEL, arrays | learned, facts)
@@ -108,7 +109,7 @@ class Model:
             facts["seed"],
             rule=facts["rule"],
             preset=facts["preset"],
-            network=Network(**network, **facts["network"]),
+            network=Network.restore(network, facts["pool_size"]),
             events=facts["events"],
         )
         model.parameters = resolve("paper", facts["parameters"])

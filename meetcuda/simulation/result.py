@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from meetcuda.backends.layout import PATHWAYS, Counter
+from meetcuda.parameters import Parameters
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.setup import Setup
 from meetcuda.storage.formats import RESULT
+from meetcuda.task.schedule import Schedule
 from meetcuda.task.trials import OMISSION, PHASES
 from meetcuda.version import __version__
 
@@ -24,6 +26,7 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str, str]] = {
     "trial": (("trial",), "1", "trial"),
     "block": (("trial",), "1", "block"),
     "time": (("time",), "ms", "time from cue offset"),
+    "experiment_time": (("time",), "", "the same in the experiment, for real trials"),
     "channel": (("channel",), "1", "event"),
     "phase": (("phase",), "1", "the training trial or its test trial"),
     "pathway": (("pathway",), "1", "readout"),
@@ -80,7 +83,7 @@ def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
         "bounded_updates": counters[:, Counter.BOUNDED_UPDATES],
     }
     coordinates = {"seed": [job.seed for job in jobs], "block": block + setup.first_block + 1}
-    return xr.Dataset(
+    result = xr.Dataset(
         _described(values | spikes),
         _described(coordinates | _coordinates(setup)),
         {
@@ -94,6 +97,17 @@ def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
             "settings": json.dumps(setup.to_json()),
         },
     )
+    if schedule.sequence:
+        result["experiment_time"].attrs.update(units=schedule.time_unit, scale=schedule.time_scale)
+    return result
+
+
+def stored_schedule(result: xr.Dataset) -> Schedule:
+    return Schedule.from_json(json.loads(result.attrs["settings"])["schedule"])
+
+
+def stored_parameters(result: xr.Dataset) -> Parameters:
+    return Parameters(**json.loads(result.attrs["settings"])["parameters"])
 
 
 def _described(values: dict[str, Any]) -> dict[str, Any]:
@@ -113,6 +127,8 @@ def _coordinates(setup: Setup) -> dict[str, Any]:
         "channel": list(setup.schedule.events),
         "phase": list(PHASES),
     }
+    if setup.schedule.sequence:
+        coordinates["experiment_time"] = setup.schedule.experiment_time(coordinates["time"])
     if recording.weights:
         coordinates["pathway"] = list(PATHWAYS)
     if recording.probes:

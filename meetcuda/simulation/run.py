@@ -11,6 +11,7 @@ from meetcuda.backends.base import Backend
 from meetcuda.errors import DivergenceError, InputError
 from meetcuda.network import Network
 from meetcuda.parameters import Overrides
+from meetcuda.readers.options import TrialOptions
 from meetcuda.simulation.checkpoint import DEFAULT_INTERVAL_S, Checkpoint
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
@@ -30,6 +31,7 @@ def run(
     threads: int | None = None,
     record: Recording | None = None,
     network: Network | None = None,
+    reading: TrialOptions | None = None,
     checkpoint: str | PathLike[str] | None = None,
     checkpoint_every: float = DEFAULT_INTERVAL_S,
     progress: Progress | None = None,
@@ -46,6 +48,7 @@ def run(
         threads: How many networks run at once on the CPU; one a core if None.
         record: What to keep besides the predictions.
         network: Your own, in place of those that the seeds draw.
+        reading: How to read `schedule`, if it is a file of real trials.
         checkpoint: A folder to save progress in, and to resume from.
         checkpoint_every: Seconds between saves.
         progress: Called with the trials done and the trials in all.
@@ -58,10 +61,10 @@ def run(
         InputError: Before any work, if a setting cannot be used.
         DivergenceError: If a network's state leaves the finite range.
     """
-    setup = Setup.create(schedule, rule, preset, params, record, network)
+    setup = Setup.create(schedule, rule, preset, params, record, network, reading)
     jobs = [Job(setup, seed) for seed in as_seeds(seeds)]
     saves = None if checkpoint is None else Checkpoint(Path(checkpoint), jobs, checkpoint_every)
-    return run_jobs(jobs, backend, threads, progress, saves)
+    return build_result(jobs, finish_jobs(jobs, backend, threads, progress, saves))
 
 
 def rerun(
@@ -75,18 +78,18 @@ def rerun(
     setup = Setup.from_json(json.loads(result.attrs["settings"]), network)
     if setup.first_trial:
         raise InputError("this result continued a trained model; run it again from that model")
-    seeds = as_seeds(result.seed.values.reshape(-1))
-    return run_jobs([Job(setup, seed) for seed in seeds], backend, threads)
+    jobs = [Job(setup, seed) for seed in as_seeds(result.seed.values.reshape(-1))]
+    return build_result(jobs, finish_jobs(jobs, backend, threads))
 
 
-def run_jobs(
+def finish_jobs(
     jobs: list[Job],
     backend: str | Backend,
     threads: int | None,
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
-) -> xr.Dataset:
-    """Run jobs of one setup to the end, and raise if one diverges."""
+) -> str:
+    """Run jobs of one setup to the end, raise if one diverges, and return the backend's name."""
     setup = jobs[0].setup
     kept = setup.result_bytes(len(jobs)) + len(jobs) * setup.shape.state_bytes
     workers = Workers.plan(backend, threads, len(jobs), [setup], kept)
@@ -103,4 +106,4 @@ def run_jobs(
             stack.enter_context(checkpoint.resumed())
         count = counting(progress, len(jobs) * setup.schedule.trials, sum(j.done for j in jobs))
         workers.run(jobs, lambda job: None, after_stretch)
-    return build_result(jobs, workers.backend.name)
+    return workers.backend.name

@@ -17,6 +17,9 @@ from meetcuda.errors import InputError, check_known
 from meetcuda.limits import MAX_SEEDS, check_limit
 from meetcuda.network import Network
 from meetcuda.parameters import DEFAULT_RULES, NETWORK_PARAMETERS, Overrides, Parameters, resolve
+from meetcuda.readers.numbers import parse_ranges
+from meetcuda.readers.options import TrialOptions
+from meetcuda.readers.schedules import read_schedule
 from meetcuda.rules import RULES
 from meetcuda.simulation.recording import Recording
 from meetcuda.task.builtin import SCHEDULES
@@ -24,7 +27,7 @@ from meetcuda.task.schedule import Block, Schedule
 from meetcuda.task.scoring import block_targets, rmse_steps
 
 ScheduleLike = str | PathLike[str] | Block | Sequence[Block] | Schedule
-Seeds = int | Iterable[int]
+Seeds = int | str | Iterable[int]
 
 # For estimating the size of a spike recording: above both presets' mean rates.
 ASSUMED_RATE_HZ = 50
@@ -43,7 +46,7 @@ class Setup:
     parameters: Parameters
     rule: str
     preset: str = "paper"
-    recording: Recording = Recording()  # noqa: RUF009 (it is frozen)
+    recording: Recording = Recording()
     network: Network | None = None
     first_block: int = 0
     first_trial: int = 0
@@ -64,10 +67,11 @@ class Setup:
         params: Overrides = None,
         record: Recording | None = None,
         network: Network | None = None,
+        reading: TrialOptions | None = None,
     ) -> "Setup":
         """From the arguments of `meetcuda.run`."""
         parameters, rule = resolve_model(rule, preset, params, network)
-        schedule = as_schedule(schedule, parameters)
+        schedule = as_schedule(schedule, parameters, reading)
         return cls(schedule, parameters, rule, preset, record or Recording(), network)
 
     @cached_property
@@ -114,7 +118,6 @@ class Setup:
     def to_json(self) -> dict[str, Any]:
         return {
             "schedule": self.schedule.to_json(),
-            "schedule_name": self.schedule.name,
             "parameters": self.parameters.model_dump(),
             "rule": self.rule,
             "preset": self.preset,
@@ -130,7 +133,7 @@ class Setup:
             used = "a network of your own" if stored["network"] else "networks drawn from its seeds"
             raise InputError(f"this run used {used}; network= must be the same")
         return cls(
-            Schedule.from_json(stored["schedule"], stored["schedule_name"]),
+            Schedule.from_json(stored["schedule"]),
             resolve("paper", stored["parameters"]),
             stored["rule"],
             stored["preset"],
@@ -146,7 +149,9 @@ class Setup:
         Leaving defaults out lets a later version add a setting and still know this one's runs.
         """
         settings = self.to_json()
-        del settings["schedule_name"], settings["preset"], settings["parameters"]
+        del settings["preset"], settings["parameters"]
+        for label in Schedule.LABELS:
+            del settings["schedule"][label]
         recording, defaults = settings.pop("recording"), asdict(Recording())
         settings |= {f"record {k}": v for k, v in recording.items() if v != defaults[k]}
         return json.loads(json.dumps(settings | self.parameters.model_dump(exclude_defaults=True)))
@@ -174,26 +179,29 @@ def resolve_model(
 
 
 def shape_of(sized: Network | Parameters, channels: int, rule: str) -> Shape:
-    return Shape(sized.n_neurons, sized.pool_size, channels, RULES[rule].least_squares)
+    planes = len(sized.synapses.levels) if isinstance(sized, Network) else 1
+    return Shape(sized.n_neurons, sized.pool_size, channels, RULES[rule].least_squares, planes)
 
 
-def as_schedule(schedule: ScheduleLike, parameters: Parameters) -> Schedule:
+def as_schedule(
+    schedule: ScheduleLike, parameters: Parameters, reading: TrialOptions | None = None
+) -> Schedule:
     """From a built-in name, a file, or blocks."""
     if isinstance(schedule, Schedule):
         return schedule
     if isinstance(schedule, str) and schedule in SCHEDULES:
         return SCHEDULES[schedule]
     if isinstance(schedule, str | PathLike):
-        from meetcuda.readers.schedules import read_schedule
-
         path = Path(schedule)
         if not path.suffix and not path.exists():
             check_known("schedule", str(schedule), SCHEDULES)
-        return read_schedule(path, parameters)
+        return read_schedule(path, parameters, reading)
     return Schedule(tuple(schedule) if isinstance(schedule, Iterable) else (schedule,))
 
 
 def as_seeds(seeds: Seeds) -> tuple[int, ...]:
+    if isinstance(seeds, str):
+        seeds = parse_ranges(seeds, "seeds")
     if isinstance(seeds, Sized):
         check_limit("seeds", len(seeds), MAX_SEEDS)
     listed = list(seeds) if isinstance(seeds, Iterable) else [seeds]

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 from meetcuda.errors import InputError, located
 from meetcuda.limits import MAX_EVENTS, MAX_TRIALS, check_limit
 from meetcuda.parameters import Parameters
 
+MS_PER_UNIT = {"ms": 1, "s": 1000}
 Latency = float | Sequence[float] | Mapping[float, float]
 # Shares typed to a few digits, such as three of 0.333333, still count as a whole.
 TOLERANCE = 1e-5
@@ -86,6 +87,15 @@ def _latency(name: str, value: Any) -> float | dict[float, float]:
     return dict(sorted(shares.items()))
 
 
+def check_latency(name: str, ms: float, p: Parameters) -> None:
+    """Refuse an event that falls between two steps or outlasts the trial."""
+    if p.steps(ms, name) + p.steps(p.event_ms) > p.post_cue_steps:
+        raise InputError(
+            f"{name} is {ms:g} ms, so its window ends at {ms + p.event_ms:g} ms, "
+            f"past the trial's end (post_cue_ms is {p.post_cue_ms:g})"
+        )
+
+
 Outcome = tuple[str, float] | None
 """An event and its latency in ms, or None for an omission."""
 
@@ -97,12 +107,18 @@ class Schedule:
     Attributes:
         events: The channels' names: by default, in order of first appearance.
         sequence: Every trial's outcome, if they are given and not drawn; see `from_sequence`.
+        time_scale, time_unit: Model time over the experiment's, and the experiment's unit.
     """
 
     blocks: tuple[Block, ...]
     name: str = "custom"
     events: tuple[str, ...] = ()
     sequence: tuple[Outcome, ...] | None = None
+    time_scale: float = 1.0
+    time_unit: str = "ms"
+
+    LABELS: ClassVar = ("name", "time_scale", "time_unit")
+    """The fields that change no result."""
 
     def __post_init__(self) -> None:
         if not self.blocks:
@@ -133,23 +149,20 @@ class Schedule:
         )
         return cls((block,), name, tuple(events), tuple(outcomes))
 
+    def experiment_time(self, model_ms: Any) -> Any:
+        """A time in the model, as a time in the experiment's own unit."""
+        return model_ms / self.time_scale / MS_PER_UNIT[self.time_unit]
+
     @cached_property
     def trials(self) -> int:
         return sum(block.trials for block in self.blocks)
 
     def check_fits(self, p: Parameters) -> None:
-        """Refuse an event that falls between two steps or outlasts the trial."""
         for number, block in enumerate(self.blocks, 1):
             with located(f"block {number}"):
                 for event in block.isi:
                     for ms in block.latencies(event):
-                        end = p.steps(ms, f"isi({event})") + p.steps(p.event_ms)
-                        if end > p.post_cue_steps:
-                            raise InputError(
-                                f"isi({event}) is {ms:g} ms, so its window ends at "
-                                f"{ms + p.event_ms:g} ms, past the trial's end "
-                                f"(post_cue_ms is {p.post_cue_ms:g})"
-                            )
+                        check_latency(f"isi({event})", ms, p)
 
     def to_json(self) -> dict[str, Any]:
         blocks = [
@@ -161,13 +174,19 @@ class Schedule:
             for block in self.blocks
         ]
         sequence = self.sequence and [outcome and list(outcome) for outcome in self.sequence]
-        return {"events": list(self.events), "blocks": blocks, "sequence": sequence}
+        return {
+            "events": list(self.events),
+            "blocks": blocks,
+            "sequence": sequence,
+            **{name: getattr(self, name) for name in self.LABELS},
+        }
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any], name: str) -> "Schedule":
+    def from_json(cls, stored: Mapping[str, Any]) -> "Schedule":
         blocks = tuple(
             Block(block["p"], {e: dict(v) for e, v in block["isi"].items()}, block["trials"])
             for block in stored["blocks"]
         )
         sequence = stored["sequence"] and tuple(o and tuple(o) for o in stored["sequence"])
-        return cls(blocks, name, tuple(stored["events"]), sequence)
+        labels = {name: stored[name] for name in cls.LABELS}
+        return cls(blocks, events=tuple(stored["events"]), sequence=sequence, **labels)
