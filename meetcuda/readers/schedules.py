@@ -1,0 +1,126 @@
+"""Schedules from TOML, from a table with a row a block, or from a list of trials."""
+
+import re
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from meetcuda.errors import InputError, check_known, located
+from meetcuda.parameters import Parameters
+from meetcuda.readers.numbers import as_ms, as_share, parse_quantity
+from meetcuda.readers.options import TrialOptions
+from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
+from meetcuda.readers.text import read_toml
+from meetcuda.readers.trials import sequence_from, trial_headers
+from meetcuda.task.schedule import Block, Latency, Schedule, check_latency
+
+_EVENT_COLUMN = re.compile(r"(p|isi)(?:[ _.-]+(.+)|\s*\((.+)\))", re.IGNORECASE)
+
+
+def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None) -> Schedule:
+    """The table's header says which kind it is. `options` are for a list of trials."""
+    options = options or TrialOptions()
+    if path.suffix.lower() == ".toml":
+        return _from_toml(path, p)
+    table = read_table(path, [["trials"], *trial_headers(options)], options.encoding)
+    if table.find("trials") and not table.find(options.isi_column) and not options.cue:
+        return _from_table(table, p)
+    return sequence_from(table, options).schedule(p, options.time_scale)
+
+
+def _from_table(table: Table, p: Parameters) -> Schedule:
+    names: dict[str, str] = {}
+    columns: dict[str, dict[str, Column]] = {"p": {}, "isi": {}}
+    for column in table.columns:
+        if found := _EVENT_COLUMN.fullmatch(column.name):
+            with located(f"{table.path}, column {column.heading!r}"):
+                name = table.label(tidy(found[2] or found[3]))
+            # Headings may come in any case, and p_a means the paper's A.
+            name = names.setdefault(name.casefold(), name.upper() if len(name) == 1 else name)
+            if columns[found[1].lower()].setdefault(name, column) != column:
+                raise InputError(f"{table.path} has two columns named {column.heading!r}")
+    if not names:
+        raise InputError(f"{table.path} has no columns for an event, such as p_A and isi_A")
+    for kind, name in ((kind, name) for kind in columns for name in names.values()):
+        if name not in columns[kind]:
+            raise InputError(f"{table.path} has no column {f'{kind}_{name}'!r}")
+    blocks = tuple(_block(table, row, columns["p"], columns["isi"], p) for row in table.rows)
+    with located(table.path):
+        return Schedule(blocks, table.path.stem)
+
+
+def _block(
+    table: Table, row: Row, shares: dict[str, Column], times: dict[str, Column], p: Parameters
+) -> Block:
+    probability, isi = {}, {}
+    for event in shares:
+        share, latency = table.cell(row, shares[event]), table.cell(row, times[event])
+        probability[event] = 0.0 if share.missing and latency.missing else share.share()
+        if probability[event] > 0 or not latency.missing:
+            isi[event] = _latency(latency, p)
+    trials = table.cell(row, table.column("trials")).whole_number()
+    with located(f"{table.path}, row {row.number}"):
+        return Block(probability, isi, trials)
+
+
+def _latency(cell: Cell, p: Parameters) -> Latency:
+    """One of `30`, `30 | 90` and `30: 70% | 90: 30%`."""
+    options = [option.pieces(":") for option in cell.pieces("|")]
+    latencies = [option[0].ms() for option in options]
+    with located(cell.place):
+        for ms in latencies:
+            check_latency("the latency", ms, p)
+    if all(len(option) == 1 for option in options):
+        return latencies if len(latencies) > 1 else latencies[0]
+    if any(len(option) != 2 for option in options) or len(set(latencies)) < len(latencies):
+        raise cell.refuse("write several latencies as 30 | 90, or as 30: 70% | 90: 30%")
+    unitless = cell.column._replace(unit="")
+    shares = [option[1]._replace(column=unitless).share() for option in options]
+    return dict(zip(latencies, shares, strict=True))
+
+
+def _from_toml(path: Path, p: Parameters) -> Schedule:
+    document = read_toml(path)
+    with located(path):
+        for key in document:
+            check_known("key", key, ("block", "blocks"))
+        tables = document.get("block", document.get("blocks"))
+        if len(document) != 1 or not isinstance(tables, list):
+            raise InputError("write each block under its own [[block]]")
+        blocks = []
+        for number, entry in enumerate(tables, 1):
+            with located(f"block {number}"):
+                blocks.append(_toml_block(entry))
+        schedule = Schedule(tuple(blocks), path.stem)
+        schedule.check_fits(p)
+        return schedule
+
+
+def _toml_block(entry: object) -> Block:
+    if not isinstance(entry, Mapping):
+        raise InputError(f"{entry!r} is not a table")
+    for key in entry:
+        check_known("key", key, ("p", "isi", "trials"))
+    for key in ("p", "isi"):
+        if not isinstance(entry.get(key), Mapping):
+            raise InputError(f"{key} must be a table by event, such as {key} = {{ A = ... }}")
+    probability = {event: _typed(value, as_share, "") for event, value in entry["p"].items()}
+    isi = {event: _toml_latency(value) for event, value in entry["isi"].items()}
+    return Block(probability, isi, entry.get("trials", Block.trials))
+
+
+def _toml_latency(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {_typed(ms, as_ms, "ms"): _typed(q, as_share, "") for ms, q in value.items()}
+    if isinstance(value, list):
+        return [_typed(ms, as_ms, "ms") for ms in value]
+    return _typed(value, as_ms, "ms")
+
+
+def _typed(value: Any, convert: Callable[[Decimal, str], float], default_unit: str) -> Any:
+    """Text such as "80%" or "30 ms" as a number. `Block` judges anything else."""
+    if not isinstance(value, str):
+        return value
+    number, unit = parse_quantity(value)
+    return convert(number, unit or default_unit)

@@ -1,0 +1,67 @@
+"""Decodes a text file however it was saved."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from meetcuda.errors import InputError
+from meetcuda.limits import MAX_FILE_BYTES, check_limit
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+class Text(NamedTuple):
+    content: str
+    guessed: bool
+    """The file was no kind of Unicode, and was read as Windows-1252."""
+
+
+def read_text(path: Path, encoding: str | None = None) -> Text:
+    try:
+        check_limit(f"bytes in {path}", path.stat().st_size, MAX_FILE_BYTES)
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to check beforehand
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    check_limit(f"bytes in {path}", len(raw), MAX_FILE_BYTES)
+    if raw.startswith(SPREADSHEET_MARKS):
+        raise InputError(f"{path} is a spreadsheet or an archive; save it as CSV or TSV")
+    encoding = encoding or _marked_encoding(raw)
+    try:
+        text = Text(raw.decode(encoding or "utf-8"), False)
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"{path} is not {encoding} text: {error}") from None
+        text = Text(raw.decode("cp1252", errors="replace"), True)
+    if "\0" in text.content:
+        raise InputError(f"{path} is not a text file")
+    # Joined files leave marks in the middle, and old DOS tools leave a Ctrl-Z at the end.
+    return text._replace(content=text.content.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in MARKS:
+        if raw.startswith(mark):
+            return encoding
+    even, odd = (raw[start:400:2].count(0) for start in (0, 1))
+    if max(even, odd) > len(raw[:400]) / 4:  # unmarked UTF-16: ASCII has every other byte zero
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads("\n".join(read_text(path).content.splitlines()))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None

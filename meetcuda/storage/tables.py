@@ -1,0 +1,32 @@
+"""Writes CSV and TSV."""
+
+import csv
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from meetcuda.storage.files import replacing
+
+
+def as_text(label: str) -> str:
+    """A spreadsheet would run these as formulas. The apostrophe is its own sign for plain text."""
+    return f"'{label}" if label.startswith(("=", "+", "-", "@")) else label
+
+
+def write_table(
+    path: Path, header: Sequence[str], rows: Iterable[Iterable[object]], missing: str = "nan"
+) -> None:
+    """Tabs for a .tsv file, else commas."""
+
+    def shown(value: object) -> str:
+        if value is None or (isinstance(value, float) and math.isnan(value)):
+            return missing
+        if isinstance(value, float):
+            return f"{value:.10g}"
+        return as_text(value) if isinstance(value, str) else str(value)
+
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        writer.writerow(map(shown, header))
+        writer.writerows(map(shown, row) for row in rows)
