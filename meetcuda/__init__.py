@@ -9,6 +9,7 @@ from meetcuda.version import __version__
 if TYPE_CHECKING:
     from meetcuda.analysis.export import to_neo
     from meetcuda.analysis.regression import regressors, save_regressors
+    from meetcuda.analysis.summaries import end_of_block
     from meetcuda.figures.overview import plot
     from meetcuda.figures.raster import plot_raster
     from meetcuda.figures.regressors import plot_regressors
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from meetcuda.network import Network
     from meetcuda.paper.reproduction import reproduce
     from meetcuda.parameters import Parameters
+    from meetcuda.readers.options import TrialOptions
     from meetcuda.simulation.free import free_run
     from meetcuda.simulation.model import Model
     from meetcuda.simulation.recording import Recording
@@ -35,6 +37,8 @@ _HOMES = {
     "Recording": "simulation.recording",
     "Schedule": "task.schedule",
     "Stepper": "simulation.stepper",
+    "TrialOptions": "readers.options",
+    "end_of_block": "analysis.summaries",
     "free_run": "simulation.free",
     "load_result": "storage.results",
     "open_sweep": "sweeps.collect",
@@ -55,7 +59,8 @@ _HOMES = {
 
 __all__ = [
     "BackendError", "Block", "DivergenceError", "InputError", "MeetcudaError", "Model", "Network",
-    "Parameters", "Recording", "Schedule", "Stepper", "StorageError", "__version__", "free_run",
+    "Parameters", "Recording", "Schedule", "Stepper", "StorageError", "TrialOptions", "__version__",
+    "end_of_block", "free_run",
     "load_result", "open_sweep", "open_sweep_run", "plot", "plot_raster", "plot_regressors",
     "plot_sweep", "regressors", "reproduce", "rerun", "run", "save_regressors", "save_result",
     "sweep", "to_neo",

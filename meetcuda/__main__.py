@@ -1,0 +1,3 @@
+from meetcuda.cli import main
+
+main()

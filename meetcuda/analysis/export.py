@@ -1,0 +1,53 @@
+"""Recordings as Neo objects, for Elephant and the tools around it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from meetcuda.analysis.recordings import recorded_seed, trial_spikes
+from meetcuda.backends.layout import PROBE_VARIABLES
+from meetcuda.errors import needs_extra
+from meetcuda.simulation.result import stored_parameters
+from meetcuda.task.trials import PHASES
+
+if TYPE_CHECKING:
+    import neo
+
+
+def to_neo(result: xr.Dataset, seed: int | None = None) -> "neo.Block":
+    """One seed's recording, the first by default, with a Segment for each trial and phase.
+
+    A Segment has a SpikeTrain for each recorded neuron and an AnalogSignal for each recorded
+    variable. Times are in ms from cue offset.
+    """
+    with needs_extra("neo"):
+        import neo
+        import quantities as pq
+
+    run = recorded_seed(result, seed)
+    step = stored_parameters(result).dt_ms * pq.ms
+    start, stop = run.recorded_time.values[[0, -1]] * pq.ms
+    neurons = run.neuron.values
+    block = neo.Block(name=f"meetcuda {result.attrs['schedule']}", seed=int(run.seed))
+    for trial, phase in ((int(t), phase) for t in run.recorded_trial for phase in PHASES):
+        segment = neo.Segment(name=f"trial {trial}, {phase}", trial=trial, phase=phase)
+        if "spike_time" in run:
+            times, who = trial_spikes(run, trial, phase)
+            # Neo checks each appended train against all before it, so they go in at once.
+            segment.spiketrains = [
+                neo.SpikeTrain(times[who == n], stop + step, "ms", t_start=start, neuron=int(n))
+                for n in neurons
+            ]
+        for name in (name for name in PROBE_VARIABLES if name in run):
+            signal = neo.AnalogSignal(
+                np.array(run[name].sel(recorded_trial=trial, phase=phase)),
+                units=run[name].attrs["units"],
+                sampling_period=step,
+                t_start=start,
+                name=name,
+                array_annotations={"neuron": neurons},
+            )
+            segment.analogsignals.append(signal)
+        block.segments.append(segment)
+    return block

@@ -1,0 +1,55 @@
+"""The command line. Commands import what they need when they run, so that --help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from meetcuda.cli import commands
+from meetcuda.cli.info import info
+from meetcuda.errors import BackendError, InputError, MeetcudaError
+from meetcuda.version import __version__
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+app = App(
+    name="meetcuda",
+    help="A spiking reservoir that learns what will happen, when, and how likely.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+for command in (
+    commands.run,
+    commands.plot,
+    commands.reproduce,
+    commands.regressors,
+    commands.sweep,
+    info,
+):
+    app.command(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where: _say(f"note: {message}")  # type: ignore[assignment]
+            app(arguments, exit_on_error=False, print_error=False)
+    except (CycloptsError, InputError, BackendError) as error:
+        _say(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(FAILED)
+    except (MeetcudaError, OSError) as error:
+        _say(f"error: {error}")
+        sys.exit(FAILED)
+    except KeyboardInterrupt:
+        _say("interrupted")
+        sys.exit(INTERRUPTED)
+
+
+def _say(message: str) -> None:
+    print(f"meetcuda: {message}", file=sys.stderr)

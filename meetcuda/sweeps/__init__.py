@@ -1,0 +1,1 @@
+"""Many runs, each stored as soon as it ends."""

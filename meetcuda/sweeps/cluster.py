@@ -1,0 +1,116 @@
+"""Runs jobs on dask.distributed. Settings go out and finished files come back: no shared disk."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from meetcuda.errors import BackendError, InputError, MeetcudaError, needs_extra
+from meetcuda.simulation.engine import run_batch
+from meetcuda.simulation.job import Job
+from meetcuda.simulation.setup import Setup
+from meetcuda.simulation.workers import Progress, Workers, counting, in_batches, terminate_as_exit
+from meetcuda.sweeps.store import Finished, RunStore
+from meetcuda.version import __version__
+
+CONNECT_TIMEOUT_S = 5
+Settings = dict[str, Any]
+
+
+def capacity_here(settings: Settings, backend: str, runs: int) -> tuple[str, int]:
+    """On a worker: its version, and how many such runs its device takes at once."""
+    setup = Setup.from_json(settings)
+    return __version__, Workers.plan(backend, 1, runs, [setup]).batch_limit(setup)
+
+
+def run_here(batch: list[tuple[Settings, int]], backend: str) -> list[Finished]:
+    """On a worker: run one batch, in parts if it was sized for a larger worker."""
+    jobs = [Job(Setup.from_json(settings), seed) for settings, seed in batch]
+    workers = Workers.plan(backend, 1, len(jobs), [job.setup for job in jobs])
+    for part in in_batches(jobs, workers.batch_limit):
+        run_batch(part, workers.backend)
+    return [Finished.of(job, workers.backend.name) for job in jobs]
+
+
+class Cluster:
+    def __init__(self, client: Any, backend: str, runs: int) -> None:
+        self.client, self.backend, self.runs = client, backend, runs
+        self.limits: dict[object, int] = {}
+
+    @classmethod
+    @contextmanager
+    def connect(cls, scheduler: Any, backend: str, runs: int) -> Iterator["Cluster"]:
+        """From an address, or from a Client, which is left open."""
+        with needs_extra("dask"):
+            from distributed import Client
+
+        if isinstance(scheduler, Client):
+            yield cls(scheduler, backend, runs)
+            return
+        if not isinstance(scheduler, str) or not scheduler.strip():
+            raise InputError(f"scheduler is {scheduler!r}; give an address or a distributed.Client")
+        try:
+            client = Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise BackendError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        with client:
+            yield cls(client, backend, runs)
+
+    def batch_limit(self, setup: Setup) -> int:
+        """What the smallest worker takes, but small enough to give every worker some."""
+        kind = (setup.shape, setup.log_bytes_per_trial)
+        while kind not in self.limits:
+            self.client.wait_for_workers(1)
+            threads = self.client.nthreads()
+            arguments = (setup.to_json(), self.backend, self.runs)
+            answers = self.client.run(capacity_here, *arguments, on_error="return")
+            limits = []
+            for worker, answer in answers.items():
+                if isinstance(answer, OSError):
+                    continue  # it died meanwhile
+                if isinstance(answer, Exception):
+                    raise BackendError(f"the worker {worker} cannot run this sweep: {answer}")
+                if answer[0] != __version__:
+                    raise BackendError(
+                        f"the worker {worker} has meetcuda {answer[0]}, not {__version__}"
+                    )
+                limits.append(answer[1] // threads.get(worker, 1))
+            if limits:
+                self.limits[kind] = max(1, min(*limits, -(-self.runs // len(limits))))
+        return self.limits[kind]
+
+    def fill(
+        self, store: RunStore, jobs: Iterable[Job], trials: int, progress: Progress | None
+    ) -> None:
+        """Dask reruns what a lost worker held. Only a few batches a thread are out at a time."""
+        from distributed import KilledWorker, as_completed
+
+        count = counting(progress, trials)
+        batches = in_batches(jobs, self.batch_limit)
+        pending: dict[Any, list[Job]] = {}
+        completed = as_completed(loop=self.client.loop)
+        try:
+            with terminate_as_exit():
+                while True:
+                    room = 2 * max(1, sum(self.client.nthreads().values())) - len(pending)
+                    for batch in islice(batches, max(0, room)):
+                        settings = [(job.setup.to_json(), job.seed) for job in batch]
+                        future = self.client.submit(run_here, settings, self.backend, pure=False)
+                        pending[future] = batch
+                        completed.add(future)
+                    if not pending:
+                        return
+                    future = next(completed)
+                    for job, finished in zip(pending.pop(future), future.result(), strict=True):
+                        store.put(job, finished)
+                        count(job.remaining)
+        except MeetcudaError:
+            raise
+        except (KilledWorker, CancelledError, OSError) as error:
+            raise BackendError(
+                f"the cluster failed: {error}. Finished runs are kept; run the sweep again to go on"
+            ) from error
+        finally:
+            for future in pending:
+                future.release()
