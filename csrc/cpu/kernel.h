@@ -102,8 +102,9 @@ class Simulation {
     const float share = 1.0f / static_cast<float>(steps > 0 ? steps : 1);
     for (int i = 0; i < s_.pool_width; i += kLanes) store(mean + i, load(mean + i) * share);
     read(kWhat, mean);
-    if (row.flags & kLearnIdentity)
+    if (row.flags & kLearnIdentity) {
       learn(kWhat, kWhat, mean, t_.constants->what_rate, row.label, ~0);
+    }
     for (int i = 0; i < s_.pool_width; i += kLanes) store(mean + i, Floats{});
     steps = 0;
   }

@@ -56,8 +56,9 @@ class Simulation {
 
   MEET_DEVICE void load() {
     reservoir_.load();
-    if (kResident && owns_channel())
+    if (kResident && owns_channel()) {
       warp_copy(when_weights(), stored_weights(kWhen), s_.pool_width);
+    }
     if (speaks_for_channel()) w_.mailbox->when[warp()] = t_.outputs[warp()];
     if (thread() == 0) w_.mailbox->spikes_so_far = 0;
     __syncthreads();  // the mailbox is ready, and all have read the counters
@@ -65,8 +66,9 @@ class Simulation {
 
   MEET_DEVICE void store() {
     reservoir_.store();
-    if (kResident && owns_channel())
+    if (kResident && owns_channel()) {
       warp_copy(stored_weights(kWhen), when_weights(), s_.pool_width);
+    }
     if (speaks_for_channel()) t_.outputs[warp()] = w_.mailbox->when[warp()];
     if (thread() == 0) *t_.counters = counters_;
   }
@@ -153,21 +155,24 @@ class Simulation {
   }
 
   const Tensors t_;
-  const Shape& s_;
+  const Shape s_;
   const Constants k_;
   const Workspace w_;
   Reservoir<kResident> reservoir_;
   Counters counters_;
 };
 
+// Asking for no more than this lets the compiler use 128 registers a thread, and spill none.
+constexpr int kBlocksPerProcessor = 2;
+
 // One step is too short to repay loading the state into registers and shared memory.
 template <bool kForce>
-__global__ void __launch_bounds__(kThreads) step_kernel(const Batch batch) {
+__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor) step_kernel(const Batch batch) {
   Simulation<false, kForce>(batch).run_step();
 }
 
 template <bool kResident, bool kForce>
-__global__ void __launch_bounds__(kThreads) persistent_kernel(const Batch batch) {
+__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor) persistent_kernel(const Batch batch) {
   Simulation<kResident, kForce>(batch).run_program(batch.budget);
 }
 

@@ -224,10 +224,12 @@ class Reservoir {
     }
   }
 
-  const Tensors& t_;
-  const Shape& s_;
-  const Constants& k_;
-  const Workspace& w_;
+  // Copies cost nothing once inlined. A reference into the Simulation would take its address,
+  // and so move all of it from registers to local memory.
+  const Tensors t_;
+  const Shape s_;
+  const Constants k_;
+  const Workspace w_;
   unsigned spikes_seen_ = 0;
   Floats cells_[kBias] = {}, neurons_[kNeuronRows] = {}, drive_ = {};
 };
