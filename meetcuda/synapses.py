@@ -38,7 +38,7 @@ class Synapses(NamedTuple):
         """The weights as numbers: (source, target)."""
         first, second = self.bank_steps
         if len(self.levels) == 1:
-            return self.levels[0] * np.where(self.inhibitory, second, first)[:, None]
+            return self.levels[0] * self.bank_steps[self.inhibitory.astype(int), None]
         return self.levels[0] * first + (self.levels[1] - float(HIGH_BYTE_OFFSET)) * second
 
 

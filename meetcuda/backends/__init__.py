@@ -14,8 +14,8 @@ NAMES = (
 )
 
 
-def check_backend_name(name: str) -> None:
-    if not re.fullmatch(r"cuda:\d+", str(name)):
+def check_backend_name(name: str | Backend) -> None:
+    if not isinstance(name, Backend) and not re.fullmatch(r"cuda:\d+", str(name)):
         check_known("backend", name, NAMES)
 
 

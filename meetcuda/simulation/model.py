@@ -62,7 +62,7 @@ class Model:
         record: Recording | None = None,
         progress: Progress | None = None,
     ) -> xr.Dataset:
-        """Go through further blocks and return their result. An error leaves the model as it was."""
+        """Go through further blocks and return their result. An error changes nothing."""
         blocks = as_schedule(schedule, self.parameters)
         blocks = replace(blocks, events=self.events or blocks.events)
         setup = Setup(

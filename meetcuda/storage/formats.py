@@ -34,6 +34,7 @@ class Format:
 RESULT = Format("result", 1)
 CHECKPOINT = Format("checkpoint", 1)
 MODEL = Format("model", 1)
+RUN = Format("run", 1)
 SWEEP = Format("sweep", 1)
 REPRODUCTION = Format("reproduction", 1)
 REGRESSORS = Format("regressors", 1)

@@ -1,8 +1,9 @@
 """Results as netCDF."""
 
-from collections.abc import Collection
+import io
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -17,24 +18,46 @@ def save_result(result: xr.Dataset, path: str | PathLike[str], *, overwrite: boo
     write_netcdf(result, Path(path))
 
 
+class _DeferringFile(io.FileIO):
+    """HDF5 can crash after a failed write, so it is never told. The failure is kept for later."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+
 def write_netcdf(result: xr.Dataset, path: Path) -> None:
-    with replacing(path) as temporary, temporary.open("w+b") as file:
-        # Through a Python file, a full disk is an ordinary OSError and not an HDF5 stack trace.
-        result.to_netcdf(file, engine="h5netcdf")  # type: ignore[call-overload]
+    with replacing(path) as temporary, _DeferringFile(temporary, "w+") as file:
+        try:
+            result.to_netcdf(file, engine="h5netcdf")
+        finally:
+            if file.failure:
+                raise file.failure
 
 
-def load_result(
-    path: str | PathLike[str], *, variables: Collection[str] | None = None
-) -> xr.Dataset:
-    """Read a result into memory: all of it, or those of `variables` that it has."""
+def load_result(path: str | PathLike[str]) -> xr.Dataset:
+    """Read a result into memory."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} is missing or not a file")
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as stored:
             RESULT.check(stored.attrs, path)
-            unwanted = [] if variables is None else set(stored.data_vars) - set(variables)
-            return stored.drop_vars(unwanted).load()
+            return stored.load()
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError):

@@ -11,7 +11,7 @@ from meetcuda.simulation.engine import run_batch
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.setup import Setup
 from meetcuda.simulation.workers import Progress, Workers, counting, in_batches, terminate_as_exit
-from meetcuda.sweeps.store import Finished, RunStore
+from meetcuda.sweeps.store import RunStore, pack_run
 from meetcuda.version import __version__
 
 CONNECT_TIMEOUT_S = 5
@@ -24,13 +24,13 @@ def capacity_here(settings: Settings, backend: str, runs: int) -> tuple[str, int
     return __version__, Workers.plan(backend, 1, runs, [setup]).batch_limit(setup)
 
 
-def run_here(batch: list[tuple[Settings, int]], backend: str) -> list[Finished]:
+def run_here(batch: list[tuple[Settings, int]], backend: str) -> list[bytes]:
     """On a worker: run one batch, in parts if it was sized for a larger worker."""
     jobs = [Job(Setup.from_json(settings), seed) for settings, seed in batch]
     workers = Workers.plan(backend, 1, len(jobs), [job.setup for job in jobs])
     for part in in_batches(jobs, workers.batch_limit):
         run_batch(part, workers.backend)
-    return [Finished.of(job, workers.backend.name) for job in jobs]
+    return [pack_run(job, workers.backend.name) for job in jobs]
 
 
 class Cluster:
@@ -102,8 +102,8 @@ class Cluster:
                     if not pending:
                         return
                     future = next(completed)
-                    for job, finished in zip(pending.pop(future), future.result(), strict=True):
-                        store.put(job, finished)
+                    for job, packed in zip(pending.pop(future), future.result(), strict=True):
+                        store.put(job, packed)
                         count(job.remaining)
         except MeetcudaError:
             raise

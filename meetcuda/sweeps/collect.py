@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from meetcuda.errors import DivergenceError, InputError, check_known
+from meetcuda.errors import InputError, check_known
 from meetcuda.limits import check_memory
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.result import SCHEMA
@@ -53,7 +53,7 @@ def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKAB
             status[index], failure[index] = "diverged", summary.failure
         elif summary:
             status[index], end_rmse[index] = "done", summary.end_rmse
-            run = store.load(job, kept).isel(seed=0) if kept else xr.Dataset()
+            run = store.load(job).isel(seed=0) if kept else xr.Dataset()
             for name in kept:
                 values[name][index] = run[name].reindex({d: inner[d] for d in own[name]}).values
 
@@ -82,10 +82,13 @@ def _axes(grid: Grid) -> tuple[list[str], dict[str, Any]]:
     if grid.vary == "together":
         return [*grid.axes, *shared], {**grid.axes, **shared}
     pairs = [pair for setting in grid.settings() for pair in setting.items()]
+    # netCDF holds no mix of numbers and words.
+    values = [v for _, v in pairs]
+    numeric = all(isinstance(value, int | float) for value in values)
     return ["setting", *shared], shared | {
         "setting": [f"{name}={value}" for name, value in pairs],
         "parameter": ("setting", [name for name, _ in pairs]),
-        "value": ("setting", np.array([value for _, value in pairs], object)),
+        "value": ("setting", np.array(values, float if numeric else str)),
     }
 
 
@@ -113,9 +116,6 @@ def open_sweep_run(
     check_known("schedule", schedule, schedules)
     setup = grid.setup(setting, rule or grid.rules[0], schedules[schedule])
     job = Job(setup, grid.seeds[0] if seed is None else seed)
-    summary = store.summary(job)
-    if summary is None:
+    if store.summary(job) is None:
         raise InputError(f"{folder} holds no finished run with these settings")
-    if summary.failure:
-        raise DivergenceError(summary.failure)
     return store.load(job)

@@ -1,19 +1,19 @@
 """A folder of finished runs, each found again by its settings and seed."""
 
-import json
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import xarray as xr
 
 from meetcuda.analysis.summaries import end_of_block
-from meetcuda.errors import InputError
+from meetcuda.errors import DivergenceError, InputError
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.result import build_result
 from meetcuda.simulation.workers import Progress, Workers, counting
+from meetcuda.storage.arrays import load_arrays, load_facts, pack_arrays
 from meetcuda.storage.files import write_bytes
-from meetcuda.storage.results import load_result
+from meetcuda.storage.formats import RUN
 
 
 class Summary(NamedTuple):
@@ -21,50 +21,56 @@ class Summary(NamedTuple):
     failure: str | None
 
 
-class Finished(NamedTuple):
-    """A run as it is stored, and as it travels back from a cluster."""
+def pack_run(job: Job, backend_name: str) -> bytes:
+    """A run as it is stored, and as it travels back from a cluster.
 
-    summary: Summary
-    netcdf: bytes
-
-    @classmethod
-    def of(cls, job: Job, backend_name: str) -> "Finished":
-        if job.failure:
-            return cls(Summary(None, job.failure), b"")
-        result = build_result([job], backend_name)
-        summary = Summary(float(end_of_block(result.rmse).mean()), None)
-        return cls(summary, bytes(result.to_netcdf(engine="h5netcdf")))
+    It is not netCDF, because writing that takes longer than a short run does.
+    """
+    if job.failure:
+        return pack_arrays(RUN, {}, {"summary": Summary(None, job.failure)})
+    result = build_result([job], backend_name)
+    layout, arrays = result.to_dict(data="array"), {}
+    for name, variable in (layout["coords"] | layout["data_vars"]).items():
+        values = variable.pop("data")
+        if values.dtype.kind in "UO":
+            variable["data"] = values.tolist()
+        else:
+            arrays[name] = values
+    summary = Summary(float(end_of_block(result.rmse).mean()), None)
+    return pack_arrays(RUN, arrays, {"summary": summary, "layout": layout})
 
 
 class RunStore:
-    """runs/SETTINGS/seed-N.nc is an ordinary result. seed-N.json, written last, marks it done."""
+    """One file a run: runs/SETTINGS/seed-N.safetensors."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder / "runs"
 
     def path(self, job: Job) -> Path:
-        return self.folder / job.setup.key / f"seed-{job.seed}.nc"
+        return self.folder / job.setup.key / f"seed-{job.seed}.safetensors"
 
     def summary(self, job: Job) -> Summary | None:
         """None if the run is still to be made."""
-        marker = self.path(job).with_suffix(".json")
-        try:
-            summary = Summary(**json.loads(marker.read_bytes()))
-        except FileNotFoundError:
+        if not (path := self.path(job)).exists():
             return None
-        except (ValueError, TypeError):
-            raise InputError(f"{marker} is damaged; delete it to make that run again") from None
-        return summary if summary.failure or self.path(job).exists() else None
+        try:
+            return Summary(*load_facts(path, RUN)["summary"])
+        except InputError as error:
+            raise InputError(f"{error}. Delete it to make that run again") from None
 
-    def load(self, job: Job, variables: Collection[str] | None = None) -> xr.Dataset:
-        return load_result(self.path(job), variables=variables)
+    def load(self, job: Job) -> xr.Dataset:
+        arrays, facts = load_arrays(self.path(job), RUN)
+        if failure := Summary(*facts["summary"]).failure:
+            raise DivergenceError(failure)
+        layout = facts["layout"]
+        variables = layout["coords"] | layout["data_vars"]
+        for name, values in arrays.items():
+            variables[name]["data"] = values
+        return xr.Dataset.from_dict(layout)
 
-    def put(self, job: Job, finished: Finished) -> None:
-        path = self.path(job)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if finished.netcdf:
-            write_bytes(path, finished.netcdf)
-        write_bytes(path.with_suffix(".json"), json.dumps(finished.summary._asdict()).encode())
+    def put(self, job: Job, packed: bytes) -> None:
+        self.path(job).parent.mkdir(parents=True, exist_ok=True)
+        write_bytes(self.path(job), packed)
 
     def missing(self, jobs: Iterable[Job]) -> Iterable[Job]:
         return (job for job in jobs if self.summary(job) is None)
@@ -76,6 +82,6 @@ class RunStore:
         count = counting(progress, trials)
         workers.run(
             jobs,
-            lambda job: self.put(job, Finished.of(job, workers.backend.name)),
+            lambda job: self.put(job, pack_run(job, workers.backend.name)),
             lambda job, trials: count(trials),
         )
