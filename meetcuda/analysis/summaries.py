@@ -4,6 +4,9 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+BASELINE_TRIALS = 10
+"""The paper measures learning against a run's first trials."""
+
 
 def end_of_block(values: xr.DataArray, last: int = 10) -> xr.DataArray:
     """The mean of each block's last trials, such as `end_of_block(result.rmse)`: (..., block)."""

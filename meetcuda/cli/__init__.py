@@ -35,7 +35,7 @@ for command in (
 def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where: _say(f"note: {message}")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *where: _say(f"note: {message}")
             app(arguments, exit_on_error=False, print_error=False)
     except (CycloptsError, InputError, BackendError) as error:
         _say(f"error: {error}")

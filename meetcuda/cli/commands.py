@@ -6,10 +6,12 @@ from pathlib import Path
 import meetcuda
 from meetcuda.cli.display import print_table, progress_bar
 from meetcuda.cli.options import (
+    Changes,
     MachineOptions,
     ModelOptions,
     Reading,
     RecordOptions,
+    parse_changes,
     with_events_split,
 )
 from meetcuda.errors import InputError
@@ -108,18 +110,28 @@ def plot(
 
 
 def reproduce(
-    *experiments: str, out: Path, seeds: str = "0", machine: MachineOptions = MachineOptions()
+    *experiments: str,
+    out: Path,
+    seeds: str | None = None,
+    set: Changes = (),
+    machine: MachineOptions = MachineOptions(),
 ) -> None:
     """Run the paper's experiments, draw its figures, and score its claims.
 
     Args:
         experiments: all (the default), or any of fig3 to fig8, supp1, supp2 and hypotheses.
         out: The folder to write. Runs that it already holds are kept.
-        seeds: Such as 0-9. Intervals need more than one.
+        seeds: Such as 0-9; intervals need more than one. By default 0, and 0-9 for hypotheses.
+        set: KEY=VALUE, to replace one parameter in every experiment. May be repeated.
     """
     with progress_bar() as progress:
         scores = meetcuda.reproduce(
-            experiments or "all", out, seeds=seeds, progress=progress, **vars(machine)
+            experiments or "all",
+            out,
+            seeds=seeds,
+            params=parse_changes(set),
+            progress=progress,
+            **vars(machine),
         )
     columns = ["id", "paper", "ours", "verdict"]
     print_table(columns, scores[columns].itertuples(index=False))

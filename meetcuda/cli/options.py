@@ -12,6 +12,21 @@ if TYPE_CHECKING:
     from meetcuda.simulation.recording import Recording
 
 
+Changes = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]
+
+
+def parse_changes(entries: Changes) -> dict[str, str]:
+    params = {}
+    for entry in entries:
+        name, equals, value = (piece.strip() for piece in entry.partition("="))
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, not {entry!r}")
+        if name in params:
+            raise InputError(f"{name} is set twice")
+        params[name] = value
+    return params
+
+
 @Parameter(name="*", group=Group("Model", sort_key=1))
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions:
@@ -25,18 +40,10 @@ class ModelOptions:
 
     rule: str | None = None
     preset: str = "paper"
-    set: Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)] = ()
+    set: Changes = ()
 
     def keywords(self) -> dict[str, Any]:
-        params = {}
-        for entry in self.set:
-            name, equals, value = (piece.strip() for piece in entry.partition("="))
-            if not equals:
-                raise InputError(f"--set takes KEY=VALUE, not {entry!r}")
-            if name in params:
-                raise InputError(f"{name} is set twice")
-            params[name] = value
-        return {"rule": self.rule, "preset": self.preset, "params": params}
+        return {"rule": self.rule, "preset": self.preset, "params": parse_changes(self.set)}
 
 
 @Parameter(name="*", group=Group("Machine", sort_key=2))

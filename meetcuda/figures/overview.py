@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,13 +13,12 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from meetcuda.analysis.summaries import with_seed_dimension
+from meetcuda.analysis.summaries import BASELINE_TRIALS, with_seed_dimension
 from meetcuda.figures.style import COLOURS, GREY, plain, seed_band, seeds_note, styled
 from meetcuda.rules import RULES
 from meetcuda.simulation.result import stored_parameters, stored_schedule
 
 MAX_COLUMNS = 1500
-BASELINE_TRIALS = 10
 # More latencies than this to an event are drawn as the trials' own dots, not as boxes.
 MAX_WINDOWS = 6
 MAX_LABELLED_BLOCKS = 8
@@ -67,7 +67,9 @@ def plot_side_by_side(
 
 
 def _key(axes: Axes, channels: list[str]) -> None:
-    entries = {f"event {name}": (COLOURS[index], "-") for index, name in enumerate(channels)} | {
+    entries: dict[str, Any] = {
+        f"event {name}": (COLOURS[index], "-") for index, name in enumerate(channels)
+    } | {
         "true probability": (GREY, "--"),
         "ideal observer": (GREY, ":"),
         "model's RMSE": ("black", "-"),
@@ -93,7 +95,7 @@ class _Panels:
     def binned(self, values: xr.DataArray) -> np.ndarray:
         if self.bin == 1:
             return values.values
-        return values.reset_coords(drop=True).coarsen(trial=self.bin, boundary="trim").mean().values  # type: ignore[attr-defined]
+        return values.reset_coords(drop=True).coarsen(trial=self.bin, boundary="trim").mean().values
 
     def mark_switches(self, axes: Axes) -> None:
         for edge in self.edges[1:-1] if len(self.shown) <= MAX_LABELLED_BLOCKS else ():

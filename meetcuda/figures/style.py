@@ -56,8 +56,8 @@ def seed_band(axes: Axes, x: Any, per_seed: np.ndarray, colour: str, **line: Any
     return axes.plot(x, mean, color=colour, **line)[0]
 
 
-def seeds_note(count: int) -> str:
-    return "one seed" if count == 1 else f"mean of {count} seeds, 95% intervals"
+def seeds_note(count: int, intervals: bool = True) -> str:
+    return "one seed" if count == 1 else f"mean of {count} seeds{', 95% intervals' * intervals}"
 
 
 def check_figure_path(path: Path, overwrite: bool) -> None:
@@ -66,6 +66,8 @@ def check_figure_path(path: Path, overwrite: bool) -> None:
     check_output(path, overwrite)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    with mpl.rc_context(STYLE), replacing(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower())
+def save_figure(figure: Figure, *paths: Path) -> None:
+    for path in paths:
+        with mpl.rc_context(STYLE), replacing(path) as temporary:
+            figure.savefig(temporary, format=path.suffix[1:].lower())
+        figure.set_layout_engine("none")  # laying out is most of the cost, and once is enough

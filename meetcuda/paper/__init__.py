@@ -1,0 +1,1 @@
+"""The experiments of Yamada and Chao, their figures, and a score for each claim."""

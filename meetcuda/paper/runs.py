@@ -1,0 +1,80 @@
+"""One experiment's runs: the jobs that make them, and reading them back by label."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meetcuda.errors import located
+from meetcuda.paper.experiments import EXPERIMENTS
+from meetcuda.parameters import resolve
+from meetcuda.simulation.job import Job
+from meetcuda.simulation.setup import Setup
+from meetcuda.storage.formats import REPRODUCTION
+from meetcuda.storage.results import write_netcdf
+from meetcuda.sweeps.store import RunStore
+from meetcuda.task.builtin import FIG8_CONDITIONS
+
+_JOINING: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "exact"}
+
+
+class Runs:
+    def __init__(
+        self, name: str, store: RunStore, seeds: Sequence[int], params: Mapping[str, Any]
+    ) -> None:
+        """`params` change the model everywhere but where the experiment sets them itself."""
+        self.name, self.title = name, EXPERIMENTS[name].title
+        self.store, self.seeds = store, seeds
+        self.setups: dict[str, list[Setup]] = {}
+        self._loaded: dict[str, xr.Dataset] = {}
+        for label, run in EXPERIMENTS[name].runs.items():
+            p = resolve("paper", {**params, **run.params})
+            with located(f"{name}, {label}"):
+                self.setups[label] = [
+                    Setup(schedule, p, run.rule, recording=run.recording)
+                    for schedule in run.schedules
+                ]
+
+    def jobs(self) -> Iterator[Job]:
+        setups = (setup for group in self.setups.values() for setup in group)
+        return (Job(setup, seed) for setup in setups for seed in self.seeds)
+
+    def __getitem__(self, label: str) -> xr.Dataset:
+        """All seeds, without weights. Figure 8's single blocks lie along `condition`."""
+        if label not in self._loaded:
+            results = [self._all_seeds(setup) for setup in self.setups[label]]
+            self._loaded[label] = results[0] if len(results) == 1 else _by_condition(results)
+        return self._loaded[label]
+
+    def _all_seeds(self, setup: Setup) -> xr.Dataset:
+        each = [
+            self.store.load(Job(setup, seed)).drop_vars(["weights", "pathway"], errors="ignore")
+            for seed in self.seeds
+        ]
+        result = xr.concat(each, "seed", data_vars="minimal", **_JOINING)
+        # Whichever experiment made the run first gave it its name.
+        return result.assign_attrs(schedule=setup.schedule.name)
+
+    def weights(self, label: str, seed: int) -> np.ndarray:
+        """(schedule, trial, pathway, channel, neuron). They are large, so one seed at a time."""
+        jobs = (Job(setup, seed) for setup in self.setups[label])
+        return np.concatenate([self.store.load(job).weights.values for job in jobs])
+
+    def export(self, folder: Path) -> None:
+        folder.mkdir(exist_ok=True)
+        for label in self.setups:
+            stem = re.sub(r"[^\w.]+", "-", f"{self.name} {label}")
+            write_netcdf(self[label], folder / f"{stem}.nc")
+
+
+def _by_condition(results: list[xr.Dataset]) -> xr.Dataset:
+    joined = xr.concat(results, "condition", data_vars="all", **_JOINING)
+    settings = json.dumps([json.loads(result.attrs["settings"]) for result in results])
+    return joined.assign_attrs(REPRODUCTION.stamp(), settings=settings).assign_coords(
+        p_a=("condition", [p for p, _ in FIG8_CONDITIONS]),
+        isi_a=("condition", [isi[0] for _, isi in FIG8_CONDITIONS]),
+    )
