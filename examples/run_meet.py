@@ -1,0 +1,41 @@
+"""Watch the paper's model learn the Figure 7 schedule, and compare its error with the paper's."""
+
+from pathlib import Path
+
+import cyclopts
+
+import meetcuda
+from meetcuda.cli.display import print_table, progress_bar
+from meetcuda.figures.style import check_figure_path, save_figure
+
+# Yamada and Chao, Figure 7A: the RMSE of each block's last trial, from one network.
+PAPER = (0.0935, 0.0751, 0.1209, 0.0808)
+
+
+def main(*, out: Path = Path("meet.png"), seeds: str = "0-9", overwrite: bool = False) -> None:
+    """Four blocks of 100 trials, under the gated Hebbian rule.
+
+    Args:
+        out: The figure to write.
+        seeds: One network is trained for each.
+        overwrite: Replace the figure if it exists.
+    """
+    check_figure_path(out, overwrite)
+    with progress_bar() as progress:
+        result = meetcuda.run("fig7", rule="hebbian", seeds=seeds, progress=progress)
+
+    rmse = result.rmse.mean("seed")
+    last, last_ten = (meetcuda.end_of_block(rmse, last=count).values for count in (1, 10))
+    rows = zip(range(1, 5), PAPER, last, last_ten, strict=True)
+    mean = ("mean", sum(PAPER) / 4, last.mean(), last_ten.mean())
+    print(f"End-of-block RMSE, seeds {seeds}, on the backend {result.attrs['backend']}")
+    print_table(("block", "paper, last trial", "last trial", "last 10 trials"), [*rows, mean])
+    save_figure(meetcuda.plot(result), out)
+    print(f"Wrote {out}.")
+
+
+if __name__ == "__main__":
+    try:
+        cyclopts.run(main)
+    except meetcuda.MeetcudaError as error:
+        raise SystemExit(f"error: {error}") from None
