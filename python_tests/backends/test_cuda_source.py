@@ -1,0 +1,144 @@
+"""The CUDA source on the host: races, barriers, and what its launcher promises."""
+
+import multiprocessing
+import re
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import meetcuda
+from compiling import ROOT
+from helpers import QUICK, Case, assert_same_bits, backend_named, quick_run
+from meetcuda.backends.layout import Counter, Logs, stack
+from meetcuda.backends.selfcheck import check_against_cpu
+from shim_library import BACKWARDS, FORWARDS, ShimBackend
+
+BARRIERS = [
+    (path.name, number)
+    for path in sorted((ROOT / "csrc/cuda").iterdir())
+    for number, line in enumerate(path.read_text().splitlines(), 1)
+    if re.search(r"__sync(threads|warp)", line)
+]
+RACE_CASES = [
+    Case.create("calibrated", n_neurons=700, pool_share=0.5),
+    Case.create("force", n_neurons=400, pool_share=0.7, forgetting=0.99),
+    Case.create("force", n_neurons=1100, pool_share=0.15),
+    Case.create("offline", n_neurons=1100),
+]
+
+
+def check_for_races(removed=None):
+    for case in RACE_CASES:
+        expected = case.run(backend_named("cpu"))
+        for order in (FORWARDS, BACKWARDS, 2, 3):
+            shim = ShimBackend(order)
+            if removed:
+                shim.controls.removed_file, shim.controls.removed_barrier = (
+                    removed[0].encode(),
+                    removed[1],
+                )
+            for found, wanted in zip(case.run(shim, budget=3_000_000), expected, strict=True):
+                assert_same_bits(found, wanted)
+
+
+def test_thread_order_changes_nothing():
+    check_for_races()
+
+
+def _exit_3_on_a_mismatch(removed):
+    try:
+        check_for_races(removed)
+    except (AssertionError, RuntimeError, ValueError):
+        sys.exit(3)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("barrier", BARRIERS, ids=lambda barrier: f"{barrier[0]}:{barrier[1]}")
+def test_every_barrier_is_needed(barrier):
+    ShimBackend()
+    # A kernel with a race may crash, so it gets a process of its own.
+    process = multiprocessing.get_context("fork").Process(
+        target=_exit_3_on_a_mismatch, args=[barrier]
+    )
+    process.start()
+    process.join(120)
+    process.kill()
+    assert process.exitcode in (3, -11)
+
+
+def test_the_step_op_is_one_guarded_launch_and_never_waits():
+    shim = ShimBackend()
+    stepper = meetcuda.Stepper([0, 1], params=QUICK, backend=shim)
+    stepper.step()
+    assert (shim.controls.launches, shim.controls.guards, shim.controls.synchronizations) == (
+        1,
+        1,
+        0,
+    )
+
+
+def test_the_step_op_ignores_offsets_that_it_cannot_check(gpu):
+    wild, tame = (meetcuda.Stepper(params=QUICK, backend=gpu) for _ in range(2))
+    wild.controls[:, [0, 7, 8, 9]] = 2**30
+    wild.step()
+    tame.step()
+    assert_same_bits(wild.state(), tame.state())
+
+
+def test_a_failed_launch_raises():
+    shim = ShimBackend()
+    shim.controls.fail_launches = True
+    with pytest.raises(RuntimeError, match="could not launch the kernel"):
+        quick_run(backend=shim)
+
+
+def test_one_launch_runs_many_trials_and_a_large_batch_is_split():
+    shim = ShimBackend(batch=2)
+    result = quick_run(8, seeds=range(5), backend=shim)
+    assert shim.controls.launches == 3
+    assert_same_bits(result, quick_run(8, seeds=range(5), backend="cpu"))
+
+
+def test_a_launch_is_shorter_when_its_blocks_must_take_turns():
+    case, steps = Case.create(), []
+    for size in (2, 8):  # the shim's card holds two blocks
+        state = stack([case.start()] * size, np.float32)
+        logs = Logs(*(log.repeat(size, axis=0) for log in case.logs()))
+        kernel = ShimBackend().load([case.member] * size, case.shape)
+        kernel.run(state, case.program.repeat(size, axis=0), logs, 400_000, lambda: False)
+        steps.append(state.counters[0, Counter.CLOCK])
+    assert steps[1] == pytest.approx(steps[0] / 4, rel=0.15)
+
+
+def test_the_first_use_check_passes_a_good_kernel_and_refuses_a_bad_one():
+    check_against_cpu(ShimBackend())
+    broken = ShimBackend()
+    name, line = next(barrier for barrier in reversed(BARRIERS) if "least" in barrier[0])
+    broken.controls.removed_file, broken.controls.removed_barrier = name.encode(), line
+    with pytest.raises(meetcuda.BackendError, match="disagrees with the CPU kernel"):
+        check_against_cpu(broken)
+
+
+def test_steps_replay_from_a_cuda_graph():
+    cuda = backend_named("cuda")
+    replayed, direct = (meetcuda.Stepper([0, 1], backend=name) for name in (cuda, "cpu"))
+    for stepper in (replayed, direct):
+        stepper.set(cue=True, teacher=[0], gate=[0, 1])
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        replayed.step()
+    for _ in range(50):
+        graph.replay()
+        direct.step()
+    assert_same_bits(replayed.state(), direct.state())
+
+
+def test_every_gpu_on_a_stream_of_its_own():
+    backend_named("cuda")
+    for index in range(torch.cuda.device_count()):
+        case = Case.create()
+        with torch.cuda.stream(torch.cuda.Stream(index)):
+            state, _ = case.run(backend_named(f"cuda:{index}"))
+        assert_same_bits(state, case.run(backend_named("cpu"))[0])

@@ -1,0 +1,150 @@
+"""The ops, called directly: they pass opcheck, and refuse whatever could go out of bounds."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from helpers import Case, backend_named
+from meetcuda.backends.layout import Counter
+from meetcuda.task.program import Column
+
+REFUSAL = (ValueError, RuntimeError)
+CASE = Case.create("force", n_neurons=40)
+
+
+def arguments_for(backend, op="run_program"):
+    program = CASE.program.copy() if op == "run_program" else CASE.program[:, 4:5].copy()
+    arguments = CASE.load(backend).arguments(CASE.start(), program, CASE.logs())
+    arguments["current"] = arguments["scratch"].new_zeros(1, 1, CASE.shape.width)
+    # Each tensor gets an allocation of its own exact size, so a sanitizer sees any overrun.
+    arguments = {k: v.clone() if torch.is_tensor(v) else v for k, v in arguments.items()}
+    return arguments | ({"budget": 2**40} if op == "run_program" else {})
+
+
+def assert_refused(backend, arguments, message, op="run_program"):
+    before = arguments["neurons"].clone()
+    with pytest.raises(REFUSAL, match=message):
+        getattr(backend.ops, op)(**arguments)
+    assert torch.equal(arguments["neurons"], before)
+
+
+TENSORS = [k for k, v in arguments_for(backend_named("cpu")).items() if torch.is_tensor(v)]
+
+
+@pytest.fixture(params=["cpu", "shim", "cuda"])
+def device(request):
+    return backend_named(request.param)
+
+
+@pytest.mark.parametrize("name", ["cpu", "cuda"])
+@pytest.mark.parametrize("op", ["run_program", "step"])
+def test_opcheck(name, op):
+    backend = backend_named(name)
+    arguments = arguments_for(backend, op)
+    arguments["scratch"].zero_()
+    results = torch.library.opcheck(
+        getattr(backend.ops, op).default,
+        tuple(arguments[a.name] for a in getattr(backend.ops, op).default._schema.arguments),
+    )
+    assert set(results.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("op", ["run_program", "step"])
+def test_wrong_tensors(device, op):
+    for name in TENSORS:
+        good = arguments_for(device, op)
+        tensor = good[name]
+        assert_refused(device, good | {name: tensor.double()}, f"{name} must be", op)
+        assert_refused(device, good | {name: tensor[None]}, f"{name} must have", op)
+        assert_refused(device, good | {name: torch.cat([tensor, tensor])}, "has shape", op)
+        shifted = torch.cat([tensor.flatten()[:1], tensor.flatten()])[1:].view(tensor.shape)
+        assert_refused(device, good | {name: shifted}, f"{name} must be aligned", op)
+        if tensor.numel() > 1:
+            strided = torch.stack([tensor, tensor], dim=-1)[..., 0]
+            assert_refused(device, good | {name: strided}, f"{name} must be contiguous", op)
+        if name not in ("noise_key", "probe_log"):
+            assert_refused(device, good | {name: tensor[..., :-1].clone()}, f"{name} has shape", op)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("n_neurons", 0),
+        ("n_neurons", 2**32 + 40),
+        ("pool_size", 41),
+        ("pool_size", -1),
+        ("budget", 0),
+    ],
+)
+def test_wrong_numbers(device, name, value):
+    assert_refused(device, arguments_for(device) | {name: value}, name)
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [
+        ("steps", -1), ("flags", 64), ("inputs", 8), ("inputs", -1), ("teacher", 4), ("gate", -1),
+        ("restore", 4), ("label", 256), ("when_at", 2**31 - 1), ("when_at", -2), ("what_at", 3),
+        ("probe_at", 10**6), ("probe_at", -7),
+    ],
+)  # fmt: skip
+def test_wrong_rows(device, column, value):
+    arguments = arguments_for(device)
+    arguments["program"][0, 9, Column[column.upper()]] = value
+    assert_refused(device, arguments, f"program row 9 of network 0: .*{column}")
+
+
+@pytest.mark.parametrize(
+    ("counter", "value"), [("ROW", -1), ("ROW", 31), ("ROW_STEP", 999), ("CLOCK", -1)]
+)
+def test_wrong_position(device, counter, value):
+    arguments = arguments_for(device)
+    arguments["counters"][0, Counter[counter]] = value
+    assert_refused(device, arguments, "counters of network 0")
+
+
+def test_overlapping_tensors(device):
+    arguments = arguments_for(device)
+    assert_refused(device, arguments | {"neurons": arguments["scratch"][:, :4]}, "overlaps")
+
+
+def test_unknown_instruction_set():
+    cpu = backend_named("cpu")
+    assert_refused(cpu, arguments_for(cpu) | {"instruction_set": "mmx"}, "mmx")
+
+
+def test_an_empty_batch_does_nothing(device):
+    good = arguments_for(device)
+    assert device.ops.run_program(**good | {name: good[name][:0] for name in TENSORS}) is None
+
+
+@pytest.mark.parametrize("name", ["cpu:avx512", "cpu:avx2", "cpu:portable"])
+@given(
+    edits=st.lists(
+        st.tuples(
+            st.integers(0, 29),
+            st.sampled_from(Column),
+            st.integers(-2, 400) | st.sampled_from([-(2**31), 2**31 - 1]),
+        ),
+        max_size=3,
+    ),
+    seed=st.integers(0, 100),
+)
+def test_any_values_are_refused_or_run_in_bounds(name, edits, seed):
+    backend = backend_named(name)
+    arguments = arguments_for(backend) | {"budget": 3_000_000}
+    for row, column, value in edits:
+        arguments["program"][0, row, column] = value
+    random = np.random.default_rng(seed)
+    for garbled in ("probe_columns", "inhibitory", "scratch", "neurons", "cells"):
+        raw = arguments[garbled].numpy().view(np.uint8)
+        raw[:] = random.integers(0, 256, raw.shape)
+    try:
+        backend.ops.run_program(**arguments)
+    except REFUSAL as error:
+        refusal = str(error)
+    else:
+        refusal = None
+    assert "program row" in refusal if refusal else arguments["counters"][0, Counter.CLOCK] > 0

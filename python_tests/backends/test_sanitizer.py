@@ -1,0 +1,66 @@
+"""Runs the ops' tests again on a build with AddressSanitizer and UndefinedBehaviorSanitizer."""
+
+import os
+import subprocess
+import sys
+import sysconfig
+
+import pybind11
+import pytest
+
+import toolchain
+from compiling import CXX, ROOT, cached, shared_library
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it preloads the Linux runtime")
+
+PRELUDE = """
+import importlib.util, sys, torch
+spec = importlib.util.spec_from_file_location("meetcuda._cpu", sys.argv[1])
+sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(module)
+"""
+
+
+@pytest.fixture(scope="module")
+def sanitized():
+    facts = '#define MEETCUDA_CUDA_BUILT false\n#define MEETCUDA_CUDA_NOTE "a sanitizer build"\n'
+    header = cached("build_facts.h", lambda path: path.write_text(facts))
+    includes = [pybind11.get_include(), sysconfig.get_path("include"), str(header.parent)]
+    flags = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    module = shared_library(
+        "_cpu.so", toolchain.CPU_SOURCES, [*flags, *toolchain.system_includes(includes)]
+    )
+    runtimes = [
+        subprocess.check_output([CXX, f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    environment = os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
+
+    def run(code):
+        command = [sys.executable, "-c", PRELUDE + code, module]
+        return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
+
+    return run
+
+
+def test_no_call_goes_out_of_bounds(sanitized):
+    selection = "not shim and not opcheck and not reference and (test_ops or across_kernels)"
+    files = ["python_tests/backends/test_ops.py", "python_tests/backends/test_same_bits.py"]
+    done = sanitized(f"import pytest; sys.exit(pytest.main({['-qs', '-k', selection, *files]!r}))")
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    assert " passed" in done.stdout
+
+
+def test_the_sanitizer_would_notice(sanitized):
+    """A tensor that lies about its storage passes every check, so the kernel must overrun it."""
+    done = sanitized(
+        """
+sys.path[:0] = ["python_tests", "python_tests/backends", "csrc"]
+from test_ops import arguments_for, backend_named
+cpu = backend_named("cpu")
+arguments = arguments_for(cpu)
+arguments["neurons"].untyped_storage().resize_(64)
+cpu.ops.run_program(**arguments)
+"""
+    )
+    assert "AddressSanitizer: heap-" in done.stderr

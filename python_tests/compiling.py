@@ -1,0 +1,41 @@
+"""Builds the C++ that only the tests use, once for each state of the source."""
+
+import hashlib
+import os
+import subprocess
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+from torch.utils.cpp_extension import include_paths, library_paths
+
+import toolchain
+
+ROOT = Path(__file__).parents[1]
+CXX = os.environ.get("CXX", "c++")
+TORCH_HEADERS = toolchain.system_includes(include_paths())
+TORCH_LIBRARIES = [*(f"-L{path}" for path in library_paths()), "-ltorch_cpu"]
+
+
+def cached(name, build, *recipe):
+    """The path of a file that `build(path)` makes, unless it was made from this very source."""
+    digest = hashlib.sha256(repr((torch.__version__, CXX, recipe)).encode())
+    for folder in ("csrc", "python_tests/shim"):
+        for path in sorted((ROOT / folder).rglob("*.*")):
+            if path.suffix != ".pyc":
+                digest.update(path.read_bytes())
+    output = ROOT / "build" / "tests" / digest.hexdigest()[:16] / name
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{output}.lock"):
+        if not output.exists():
+            build(output.with_suffix(".partial"))
+            output.with_suffix(".partial").rename(output)
+    return output
+
+
+def shared_library(name, sources, flags):
+    command = [CXX, *toolchain.CXX_FLAGS, *toolchain.STRICT_CXX_FLAGS, *flags, *TORCH_HEADERS]
+    command += ["-shared", "-fPIC", *sources, *TORCH_LIBRARIES, "-o"]
+    return cached(
+        name, lambda path: subprocess.run([*command, path], cwd=ROOT, check=True), command
+    )

@@ -1,0 +1,43 @@
+import pytest
+from hypothesis import settings
+
+from helpers import backend_named
+from meetcuda.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+NATIVE = ("cpu:avx512", "cpu:avx2", "cpu:portable", "shim", "cuda")
+
+
+@pytest.fixture(params=NATIVE)
+def native(request):
+    """Each compiled kernel."""
+    return backend_named(request.param)
+
+
+@pytest.fixture(params=(*NATIVE, "reference", "reference:float64", "reference:dense"))
+def backend(request):
+    return backend_named(request.param)
+
+
+@pytest.fixture(params=("shim", "cuda"))
+def gpu(request):
+    """The CUDA source: on the host, and on a GPU if there is one."""
+    return backend_named(request.param)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process. Returns the exit code and all that it printed."""
+
+    def call(*arguments):
+        try:
+            main([str(argument) for argument in arguments])
+            code = 0
+        except SystemExit as leaving:
+            code = leaving.code or 0
+        printed = capsys.readouterr()
+        return code, " ".join((printed.out + printed.err).split())
+
+    return call

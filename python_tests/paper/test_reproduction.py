@@ -1,0 +1,94 @@
+import html
+import math
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import meetcuda
+from meetcuda.analysis.statistics import Estimate
+from meetcuda.paper import hypotheses
+from meetcuda.paper.experiments import EXPERIMENTS, UNCHANGED
+from meetcuda.paper.findings import Score, paper_values
+from meetcuda.paper.runs import Runs
+
+
+def reproduce(names, folder, **options):
+    reports = []
+    scores = meetcuda.reproduce(names, folder, progress=lambda *r: reports.append(r), **options)
+    return scores.set_index("id"), reports[-1][0]
+
+
+def test_figure_3_and_running_again(tmp_path):
+    scores, trials = reproduce("fig3", tmp_path, seeds=range(10))
+    assert trials == 10 * 11 * 100
+    for row in scores.loc[["fig3.slope_a", "fig3.slope_b"]].itertuples():
+        assert row.ci_low < row.ours < row.ci_high
+        assert row.ours == pytest.approx(float(row.paper), abs=0.15)
+
+    (tmp_path / "fig3.png").unlink()
+    again, trials = reproduce("fig3", tmp_path, seeds=range(10))
+    assert (trials, again.equals(scores), (tmp_path / "fig3.png").exists()) == (0, True, True)
+
+    both, trials = reproduce("fig4", tmp_path, seeds=[0])
+    assert trials == 200, "three of its five conditions are in Figure 3"
+    assert {"fig3.slope_a", "fig4.learns"} <= set(both.index)
+
+
+def test_figure_8(tmp_path):
+    ours = reproduce("fig8", tmp_path)[0].ours
+    assert ours["fig8.hebbian_trial100"] <= 0.10
+    assert ours["fig8.force_trial100"] > 0.15
+    assert ours["fig8.pc1_probability"] > 0.9
+    assert ours["fig8.pc2_latency"] > 0.8
+
+
+def test_everything_on_a_small_network(cli, tmp_path):
+    small = ["--set", "n_neurons=60", "--set", "jitter_ms=0", "--set", "baseline_ms=0"]
+    assert cli("reproduce", "all", "--out", tmp_path, "--seeds", "0", *small)[0] == 0
+    scores = pd.read_csv(tmp_path / "scorecard.csv")
+    assert ",".join(scores.columns) == "id,paper,ours,ci_low,ci_high,verdict"
+    assert set(paper_values()) < set(scores.id)
+    assert scores.id.is_unique
+    assert np.isfinite(scores.ours).all()
+    assert set(scores.verdict) == {"holds", "differs"}
+
+    page = html.unescape((tmp_path / "report.html").read_text())
+    assert "This is not the paper's model" in page
+    assert page.count('class="differs"') == (scores.verdict == "differs").sum()
+    assert re.findall(r'(?:src|href)="(?!data:|#)', page) == []
+    assert page.count("data:image/png") == len(EXPERIMENTS)
+    for name in EXPERIMENTS:
+        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert meetcuda.load_result(tmp_path / "results" / "fig7-force.nc").attrs["rule"] == "force"
+
+
+def test_the_supplements_share_figure_8s_runs():
+    keys = {name: {job.key for job in Runs(name, None, [0], {}).jobs()} for name in EXPERIMENTS}
+    assert keys["fig8"] == keys["supp1"] & keys["supp2"]
+    assert len(keys["fig7"] & keys["hypotheses"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("ours", "verdict"),
+    [
+        ((1.5, 1.1, 1.9), "holds"),
+        ((1.5, 0.9, 2.1), "unclear"),
+        ((2.2, 1.9, 2.5), "unclear"),
+        ((0.5, 0.1, 0.9), "differs"),
+        ((1.9, math.nan, math.nan), "holds"),
+        ((2.1, math.nan, math.nan), "differs"),
+    ],
+)
+def test_the_verdict_rule(ours, verdict):
+    assert Score("id", "", "", Estimate(*ours), (1, 2)).verdict == verdict
+
+
+def test_a_null_effect_is_called_null():
+    random = np.random.default_rng(0)
+    usual = random.normal(size=10)
+    shifts = {UNCHANGED: 0, "none": 0, "noise": random.normal(size=10)}
+    shifts["real"] = random.normal(5, 1, 10)
+    found = hypotheses.changes({label: {"x": usual + shift} for label, shift in shifts.items()})
+    assert [change.kind for change in found.values()] == ["null", "null", "effect"]

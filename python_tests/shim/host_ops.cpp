@@ -1,0 +1,40 @@
+// The real CUDA source, launcher included, registered for CPU tensors as torch.ops.meetcuda_shim.
+#include <cuda_runtime.h>
+#include <torch/csrc/stable/accelerator.h>
+
+// Torch's device guard and current stream need a real device, so these stand in for them.
+namespace torch::stable::accelerator {
+struct CountingGuard {
+  explicit CountingGuard(int) { ++shim::controls.guards; }
+};
+}  // namespace torch::stable::accelerator
+#define DeviceGuard CountingGuard
+#define aoti_torch_get_current_cuda_stream(device, stream) ((void)(device), AOTI_TORCH_SUCCESS)
+
+#define MEETCUDA_HOST_SHIM
+#include "cuda/launch.cu"
+
+namespace meetcuda::cuda {
+
+Mailbox shared_memory[64 * 1024 / sizeof(Mailbox)];
+
+STABLE_TORCH_LIBRARY(meetcuda_shim, library) {
+  library.def(schema(Op::kRunProgram).c_str());
+  library.def(schema(Op::kStep).c_str());
+}
+
+STABLE_TORCH_LIBRARY_IMPL(meetcuda_shim, CPU, library) {
+  library.impl("run_program", &run_on_cuda<Op::kRunProgram>);
+  library.impl("step", &run_on_cuda<Op::kStep>);
+}
+
+}  // namespace meetcuda::cuda
+
+namespace shim {
+extern unsigned char* const shared_memory =
+    reinterpret_cast<unsigned char*>(meetcuda::cuda::shared_memory);
+}
+
+extern "C" __attribute__((visibility("default"))) shim::Controls* shim_controls() {
+  return &shim::controls;
+}

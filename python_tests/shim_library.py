@@ -1,0 +1,62 @@
+"""The CUDA source running on the host, as a backend."""
+
+import ctypes
+from functools import cache
+
+import torch
+
+from compiling import shared_library
+from meetcuda.backends.native import NativeBackend
+
+FORWARDS, BACKWARDS, SHUFFLED = 0, 1, 2
+
+
+class Controls(ctypes.Structure):
+    _fields_ = (
+        ("order", ctypes.c_int),
+        ("removed_barrier", ctypes.c_int),
+        ("removed_file", ctypes.c_char_p),
+        ("fail_launches", ctypes.c_int),
+        ("launches", ctypes.c_int),
+        ("synchronizations", ctypes.c_int),
+        ("guards", ctypes.c_int),
+    )
+
+
+@cache
+def _controls():
+    shim = "python_tests/shim"
+    path = shared_library(
+        "shim.so",
+        [f"{shim}/host_ops.cpp", f"{shim}/scheduler.cpp", "csrc/arguments.cpp"],
+        # The fortified longjmp refuses to change stacks, and CUDA lets a float4 alias floats.
+        [
+            f"-I{shim}",
+            "-Icsrc",
+            "-O2",
+            "-U_FORTIFY_SOURCE",
+            "-fno-strict-aliasing",
+            "-Wno-unknown-pragmas",
+        ],
+    )
+    library = ctypes.CDLL(path)
+    library.shim_controls.restype = ctypes.POINTER(Controls)
+    return library.shim_controls().contents
+
+
+class ShimBackend(NativeBackend):
+    """Making one resets the shim's controls."""
+
+    name = "shim"
+
+    def __init__(self, order=SHUFFLED, batch=3):
+        self.controls, self.batch = _controls(), batch
+        ctypes.memset(ctypes.byref(self.controls), 0, ctypes.sizeof(Controls))
+        self.controls.order = order
+
+    @property
+    def ops(self):
+        return torch.ops.meetcuda_shim
+
+    def batch_limit(self, bytes_each):
+        return self.batch

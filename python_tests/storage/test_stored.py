@@ -1,0 +1,74 @@
+"""Files that version 1 of each format wrote. They are never rewritten: add to them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import meetcuda
+from helpers import assert_same_bits
+from meetcuda.paper.reproduction import COLUMNS
+from meetcuda.storage import formats
+from meetcuda.storage.arrays import load_arrays
+from meetcuda.storage.folders import read_manifest
+
+STORED = Path(__file__).parents[1] / "stored"
+BLOCK = meetcuda.Block({"A": 0.5, "B": 0.3}, {"A": 4, "B": 8}, 110)
+PARAMS = {"n_neurons": 12, "bias_mean": 5, "post_cue_ms": 14, "event_ms": 5, "jitter_ms": 5}
+
+
+def fresh(blocks=(BLOCK,), **options):
+    return meetcuda.run(blocks, rule="force", params=PARAMS, **options)
+
+
+def test_every_format_has_a_stored_file_of_its_current_version():
+    kinds = [kind for kind in vars(formats).values() if isinstance(kind, formats.Format)]
+    assert len(kinds) >= 7
+    for kind in kinds:
+        assert list(STORED.glob(f"{kind.name}-v{kind.version}*")), kind
+
+
+def test_result():
+    stored = meetcuda.load_result(STORED / "result-v1.nc")
+    assert_same_bits(meetcuda.rerun(stored), stored)
+
+
+def test_checkpoint(tmp_path):
+    reports = []
+    folder = shutil.copytree(STORED / "checkpoint-v1", tmp_path / "saves")
+    resumed = fresh(checkpoint=folder, progress=lambda done, total: reports.append(done))
+    assert reports[0] == 100
+    assert_same_bits(resumed, fresh())
+
+
+def test_model():
+    continued = meetcuda.Model.load(STORED / "model-v1.safetensors").train([BLOCK])
+    assert continued.rmse.equals(fresh([BLOCK, BLOCK]).rmse.sel(trial=slice(111, None)))
+
+
+def test_run():
+    arrays, _ = load_arrays(STORED / "run-v1.safetensors", formats.RUN)
+    assert arrays["rmse"].tolist() == fresh().rmse.values.tolist()
+
+
+def test_sweep():
+    sweep = meetcuda.open_sweep(STORED / "sweep-v1")
+    assert sweep.status.values.ravel().tolist() == ["done", "diverged"]
+    assert sweep.rmse[0].values.ravel().tolist() == fresh().rmse.values.ravel().tolist()
+
+
+def test_reproduction():
+    assert read_manifest(STORED / "reproduction-v1", formats.REPRODUCTION)["format_version"] == 1
+    header = (STORED / "reproduction-v1" / "scorecard.csv").read_text().splitlines()[0]
+    assert header.split(",") == COLUMNS
+
+
+def test_regressors():
+    about = json.loads((STORED / "regressors-v1.json").read_text())["meetcuda"]
+    stored = pd.read_csv(STORED / "regressors-v1.tsv", sep="\t", na_values="n/a")
+    options = {"seeds": about["seeds"], "rule": about["rule"], "params": about["parameters"]}
+    again = meetcuda.regressors(STORED / about["source"], **options)
+    for column in stored.columns.drop("event"):
+        assert again[column].tolist() == pytest.approx(stored[column].tolist(), nan_ok=True)
