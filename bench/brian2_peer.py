@@ -27,6 +27,7 @@ w_cue : 1 (constant)
 
 def main(folder: Path) -> None:
     given = np.load(folder / "network.npz")
+    np.seterr(over="ignore")  # Brian2 compares its float32 state with 1e50
     b2.set_device("cpp_standalone", build_on_run=False)
     # Its default flags already include -O3, -ffast-math and tuning for this very processor.
     b2.prefs.core.default_float_dtype = np.float32

@@ -3,6 +3,8 @@
 
 using Line = int64_t __attribute__((vector_size(64), aligned(4)));
 
+constexpr int kGroup = 8;
+
 #ifdef __x86_64__
 #define WIDEST __attribute__((target_clones("avx512f", "avx2", "default")))
 #else
@@ -17,10 +19,14 @@ extern "C" WIDEST void stream(Line* floats, int constant_rows, int state_rows, c
   Line* state = floats + constant_rows * float_lines;
   for (int step = 0; step < steps; ++step) {
     Line seen = {};
-    for (int first = 0; first < weight_lines; first += 2) {
-      for (int64_t n = starts[step]; n < starts[step + 1]; ++n) {
-        const Line* row = weights + int64_t{spikes[n]} * weight_lines + first;
-        seen ^= row[0] ^ row[1];
+    // Several rows at once, from end to end, keep the most loads in flight.
+    for (int64_t n = starts[step], last = starts[step + 1] - 1; n <= last; n += kGroup) {
+      const Line* rows[kGroup];
+      for (int k = 0; k < kGroup; ++k) {
+        rows[k] = weights + int64_t{spikes[n + k < last ? n + k : last]} * weight_lines;
+      }
+      for (int i = 0; i < weight_lines; ++i) {
+        for (const Line* row : rows) seen ^= row[i];
       }
     }
     for (int i = 0; i < constant_rows * float_lines; ++i) seen ^= floats[i];

@@ -172,7 +172,7 @@ def own_targets(own: Race, trials: int, repeats: int) -> list[scaling.Target]:
 
 def judged(name: str, value: float, relation: str, bound: float) -> dict[str, Any]:
     met = value >= bound if relation == ">=" else value <= bound
-    return {"ratio": name, "measured": value, "target": f"{relation} {bound:g}", "met": met}
+    return {"ratio": name, "measured": value, "target": f"{relation} {bound:g}", "met": bool(met)}
 
 
 if __name__ == "__main__":

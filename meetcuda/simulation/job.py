@@ -1,5 +1,6 @@
 """One seed of one setup, and how far it has come."""
 
+import mmap
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,6 +17,14 @@ from meetcuda.task.trials import PHASES, Trials, draw_trials
 
 Part = dict[str, np.ndarray]
 """What a stretch of trials gave. Parts join along each array's first dimension."""
+
+
+def _in_own_pages(values: np.ndarray) -> np.ndarray:
+    """A copy that returns to the system when dropped. malloc would hold on to so small a block."""
+    pages = mmap.mmap(-1, values.nbytes, access=mmap.ACCESS_COPY)
+    copy = np.frombuffer(pages, values.dtype).reshape(values.shape)
+    copy[:] = values
+    return copy
 
 
 @dataclass(eq=False)
@@ -85,9 +94,9 @@ class Job:
             "observer_rmse": scoring.rmse(observer_prediction, target, setup.rmse_steps),
         }
         if setup.recording.traces:
-            part["when"] = when.copy()
+            part["when"] = _in_own_pages(when)
         if setup.recording.weights:
-            part["weights"] = logs.weight_log[:count, ..., : setup.shape.pool_size].copy()
+            part["weights"] = _in_own_pages(logs.weight_log[:count, ..., : setup.shape.pool_size])
         self.parts.append(part | self._recorded(count, logs))
         self.state = state
         self.done += count
