@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
+from matplotlib.ticker import FixedLocator
 
 from meetcuda.analysis.summaries import BASELINE_TRIALS, with_seed_dimension
 from meetcuda.figures.style import COLOURS, GREY, plain, seed_band, seeds_note, styled
@@ -58,6 +59,9 @@ def plot_side_by_side(
     for axes in grid[:, 1:].flat:
         axes.set_ylabel("")
     grid[-1, 0].set_ylim(bottom=0)
+    if len(results) > 1:  # with so many panels, choosing ticks again for each is slow
+        for axis in (*(axes.xaxis for axes in grid[-1]), *(axes.yaxis for axes in grid[:, 0])):
+            axis.set_major_locator(FixedLocator(axis.get_majorticklocs().tolist()))
     if images:
         label = "readout against time from cue offset; boxes are the true windows"
         figure.colorbar(images[0], ax=grid[2:-1], label=label, aspect=45, pad=0.01)

@@ -67,7 +67,13 @@ def check_figure_path(path: Path, overwrite: bool) -> None:
 
 
 def save_figure(figure: Figure, *paths: Path) -> None:
-    for path in paths:
-        with mpl.rc_context(STYLE), replacing(path) as temporary:
-            figure.savefig(temporary, format=path.suffix[1:].lower())
-        figure.set_layout_engine("none")  # laying out is most of the cost, and once is enough
+    """Save a figure that is finished with: its layout is frozen."""
+    # While a figure has a layout engine, each save draws it twice.
+    with mpl.rc_context(STYLE | {"figure.constrained_layout.use": False}):
+        if engine := figure.get_layout_engine():
+            figure.set_dpi(STYLE["savefig.dpi"])  # the size of text depends on it
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        for path in paths:
+            with replacing(path) as temporary:
+                figure.savefig(temporary, format=path.suffix[1:].lower())

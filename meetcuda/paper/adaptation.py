@@ -42,8 +42,8 @@ class Geometry(NamedTuple):
         single = space.project(weights)
         multi = space.project(runs.weights(f"{model}, {MULTI}", seed)).reshape(len(ORDER), -1, 2)
         # A component's sign is arbitrary. Fixing it makes figures comparable.
-        factors = np.stack([PROBABILITY - PROBABILITY.mean(), LATENCY - LATENCY.mean()], axis=1)
-        signs = np.where((factors * single[:, -1]).sum(axis=0) < 0, -1, 1)
+        lowest = np.stack([factor == factor.min() for factor in (PROBABILITY, LATENCY)], axis=1)
+        signs = np.where((lowest * single[:, -1]).sum(axis=0) > 0, -1, 1)
         angle = angle_between_factors(space.features(weights[:, -1]), PROBABILITY, LATENCY)
         return cls(single * signs, multi * signs, space.explained, angle)
 

@@ -145,6 +145,7 @@ def _draw(found: dict[tuple[str, str], Change], seeds: int) -> Figure:
         panels[name].errorbar(mean, label, xerr=high - mean, fmt="o", color=edge, mfc=face)
     for name, axes in panels.items():
         axes.axvline(0, color="black", linewidth=0.8, zorder=0)
+        axes.locator_params("x", nbins=4)
         axes.set_xlabel(f"change in\n{MEASURES[name]}")
     panels["error"].invert_yaxis()
     kinds = sorted({change.kind for change in found.values()})

@@ -103,6 +103,6 @@ def _section(runs: Runs, folder: Path) -> Section:
     findings = ANALYSES[runs.name](runs)
     picture = folder / f"{runs.name}.png"
     save_figure(findings.figure, picture, picture.with_suffix(".pdf"))
-    findings.figure.clear()
+    del findings.figure  # it is large, and the report needs only the picture
     runs.export(folder / "results")
     return Section(runs.name, runs.title, runs.seeds, picture.read_bytes(), findings)

@@ -29,7 +29,9 @@ def analyse(runs: Runs) -> Findings:
     findings = Findings(
         _draw(last, windows, event_ms),
         "A: the last test trial at each p(A), over the true windows. B: the mean prediction in "
-        "each event's window. The R² that the paper prints is not the square of its r; ours is r².",
+        "each event's window. In one network, the earlier event's prediction swings with the last "
+        "few outcomes; a smooth curve needs several seeds. The R² that the paper prints is not "
+        "the square of its r; ours is r².",
         [],
     )
     steadiness = []

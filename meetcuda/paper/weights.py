@@ -25,7 +25,8 @@ CAPTION = (
     "A to D: the gated Hebbian rule. E to H: FORCE. Each network has its own components, so these "
     "panels show the first seed. I and J pool all seeds, with standard deviations over blocks; "
     "J's stars are the paper's one-sided t-test on the 60 blocks' means. The paper does not print "
-    "its order of blocks, so the shuffle is our own."
+    "its order of blocks, so the shuffle is our own. A factor's share of a component is the "
+    "variance between its levels, in any order; the paper too orders the latencies by their means."
 )
 
 
@@ -46,6 +47,8 @@ def analyse(runs: Runs) -> Findings:
             for name, factor in (("probability", PROBABILITY), ("latency", LATENCY)):
                 share = _shares(each, factor)[:, pc]
                 findings.add(f"{rule}: share of PC{pc + 1} that {name} explains", share)
+        straight = [stats.pearsonr(LATENCY, g.ends[:, 1]).statistic ** 2 for g in each]
+        findings.add(f"{rule}: share of PC2 that a straight line in latency explains", straight)
         in_plane = [angle_between_factors(g.ends, PROBABILITY, LATENCY) for g in each]
         findings.add(f"{rule}: angle of the two axes in the plane (°)", in_plane)
         findings.add(f"{rule}: that angle in all of weight space (°)", [g.angle for g in each])
