@@ -1,0 +1,87 @@
+"""The examples and the benchmark run, and say what the docs say of them."""
+
+import json
+import re
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import meetcuda
+from compiling import ROOT
+from meetcuda.sweeps.grid import read_grid
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def script(path, *arguments):
+    done = subprocess.run([sys.executable, path, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(r"\d\.\d+", text)]
+
+
+def test_run_meet(tmp_path):
+    printed = script(EXAMPLES / "run_meet.py", "--seeds", "0-1")
+    paper, _, ours = numbers(re.search(r"mean.*", printed)[0])
+    expected = meetcuda.end_of_block(meetcuda.run("fig7", seeds=[0, 1]).rmse).mean()
+    assert (paper, ours) == (0.093, round(float(expected), 3))
+    assert (tmp_path / "meet.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_closed_loop():
+    assert script(EXAMPLES / "closed_loop.py").count("It expects the event") == 4
+
+
+def test_train_in_stages():
+    before, after = numbers(script(EXAMPLES / "train_in_stages.py"))
+    assert after < 0.35 < 0.65 < before
+
+
+def test_richer_tasks():
+    rows = script(EXAMPLES / "richer_tasks.py").splitlines()[2:]
+    three_events, two_latencies, slower = (numbers(row) for row in rows)
+    assert three_events[0] < 0.5
+    assert two_latencies[1] < 0.5 < two_latencies[0], "docs/model.md reports this shortfall"
+    assert slower[0] < 0.5
+
+
+@pytest.mark.parametrize("name", ["schedule.toml", "schedule.csv"])
+def test_the_schedules(name):
+    assert meetcuda.run(EXAMPLES / name, params={"n_neurons": 50}).sizes["trial"] == 300
+
+
+def test_the_events_file(cli, tmp_path):
+    options = ["--cue", "cue", "--events", "tone,flash", "--seeds", "0", "--plot", "a.png"]
+    code, _ = cli("regressors", EXAMPLES / "simulated_events.tsv", "--out", "a.tsv", *options)
+    table = pd.read_csv("a.tsv", sep="\t")
+    assert (code, (tmp_path / "a.png").exists()) == (0, True)
+    assert len(table) == (EXAMPLES / "simulated_events.tsv").read_text().count("\tcue\t")
+    assert set(json.loads((tmp_path / "a.json").read_text())) == {*table.columns, "meetcuda"}
+
+
+def test_the_small_sweep(cli, tmp_path):
+    code, printed = cli("sweep", EXAMPLES / "small_sweep.toml", "--out", "sweep")
+    assert (code, "72 runs done, 0 diverged" in printed) == (0, True)
+    assert (tmp_path / "sweep" / "summary.png").exists()
+
+
+def test_the_sweep_of_supplementary_table_1_is_valid():
+    assert read_grid(EXAMPLES / "supplementary_table_1.toml").shape == (48, 2, 1, 3)
+
+
+def test_the_benchmark_reports_every_contender(tmp_path):
+    script(ROOT / "bench" / "step_bench.py", "--quick", "--repeats", "1", "--json", "a.json")
+    report = json.loads((tmp_path / "a.json").read_text())
+    contenders = {row["contender"] for row in report["1,000 neurons, one core"]}
+    assert contenders >= {"cpu:portable", "reference", "reference:dense", "floor"}
+    assert len(report["Targets"]) >= 7
