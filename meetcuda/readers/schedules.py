@@ -29,6 +29,14 @@ def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None
     return sequence_from(table, options).schedule(p, options.time_scale)
 
 
+def _schedule(blocks: tuple[Block, ...], path: Path) -> Schedule:
+    """The channels are sorted, so that the order of a file's columns changes no result."""
+    events = sorted(
+        {event for block in blocks for event in block.p}, key=lambda e: (e.casefold(), e)
+    )
+    return Schedule(blocks, path.stem, tuple(events))
+
+
 def _from_table(table: Table, p: Parameters) -> Schedule:
     names: dict[str, str] = {}
     columns: dict[str, dict[str, Column]] = {"p": {}, "isi": {}}
@@ -47,7 +55,7 @@ def _from_table(table: Table, p: Parameters) -> Schedule:
             raise InputError(f"{table.path} has no column {f'{kind}_{name}'!r}")
     blocks = tuple(_block(table, row, columns["p"], columns["isi"], p) for row in table.rows)
     with located(table.path):
-        return Schedule(blocks, table.path.stem)
+        return _schedule(blocks, table.path)
 
 
 def _block(
@@ -92,7 +100,7 @@ def _from_toml(path: Path, p: Parameters) -> Schedule:
         for number, entry in enumerate(tables, 1):
             with located(f"block {number}"):
                 blocks.append(_toml_block(entry))
-        schedule = Schedule(tuple(blocks), path.stem)
+        schedule = _schedule(tuple(blocks), path)
         schedule.check_fits(p)
         return schedule
 

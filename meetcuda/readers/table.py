@@ -16,6 +16,7 @@ from typing import NamedTuple
 from meetcuda.errors import InputError
 from meetcuda.readers.numbers import UNITS, as_ms, as_share, decimal_marks, parse_quantity
 from meetcuda.readers.text import read_text
+from meetcuda.task.schedule import check_event_name
 
 DELIMITERS = "\t;,"
 HEADER_WITHIN_ROWS = 100
@@ -91,10 +92,11 @@ class Table:
 
     def label(self, text: str) -> str:
         """A name that will be shown. Only here does it matter which code page the file had."""
+        check_event_name(text)
         if not self.guessed_encoding or text.isascii():
             return text
         advice = "save the file as UTF-8, or name its encoding with --encoding"
-        if re.search(r"\ufffd|[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}", text):
+        if re.search(r"\ufffd|[ÂÃ][^\x00-\x7f]|[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}", text):
             raise InputError(f"{text!r} is not in a Western code page; {advice}")
         warnings.warn(
             f"{self.path}: read {text!r} as Windows-1252; if wrong, {advice}", stacklevel=1

@@ -1,6 +1,8 @@
 """A participant's real sequence: a table with a row a trial, or a BIDS events file."""
 
 import math
+import re
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -16,6 +18,7 @@ from meetcuda.readers.table import Cell, Table, read_table, tidy
 from meetcuda.task.schedule import MS_PER_UNIT, Schedule
 
 OMISSION_WORDS = frozenset({"none", "omission", "omitted", "-"})
+SUMMARY_WORDS = frozenset({"total", "sum", "mean", "average"})
 # Bare latencies that are all under this were more likely typed in seconds than in ms.
 SHORTEST_PLAUSIBLE_MS = 10
 
@@ -125,17 +128,32 @@ class _Labels:
                 f"{table.path} has {len(keys)} kinds of event and the limit is {MAX_EVENTS}; "
                 f"pick some with --events: {self}"
             )
+        self._note_near_misses({*keys, *excluded})
         names = {}
         for key in keys:
             with located(self.first[key].place):
                 names[key] = table.label(self.first[key].text)
         return names
 
+    def _note_near_misses(self, used: set[str]) -> None:
+        """A mistyped label is not picked, which would quietly turn its trial into an omission."""
+        meant = {_letters(key): self.first[key].text for key in sorted(used)}
+        for key, cell in self.first.items():
+            if key not in used and _letters(key) and (label := meant.get(_letters(key))):
+                warnings.warn(f"{cell.place}: {cell.text!r} is not read as {label!r}", stacklevel=1)
+
+
+def _letters(label: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", label))
+
 
 def _from_trial_table(table: Table, options: TrialOptions) -> TrialSequence:
     label_column = table.column(options.event_column or "event")
     isi_column = table.column(options.isi_column)
     labels = [table.cell(row, label_column) for row in table.rows]
+    *earlier, last = (label.text.casefold() for label in labels)
+    if last.rstrip(":") in SUMMARY_WORDS and last not in earlier:
+        raise labels[-1].refuse(f"{labels[-1].text!r} looks like a summary; delete the row")
     events = _Labels(labels).events(table, options, set())
     trials = []
     for label in labels:

@@ -43,8 +43,7 @@ class Block:
             raise InputError("p names no event")
         p = {event: _number(f"p({event})", value, 1) for event, value in self.p.items()}
         for event in p:
-            if not isinstance(event, str) or not event.strip() or not event.isprintable():
-                raise InputError(f"an event's name must be printable text, not {event!r}")
+            check_event_name(event)
             if p[event] > 0 and event not in self.isi:
                 raise InputError(f"event {event!r} has a probability but no isi")
         for event in self.isi.keys() - p.keys():
@@ -60,6 +59,13 @@ class Block:
         """The probability of each latency, given the event."""
         latency = self.isi.get(event, {})
         return latency if isinstance(latency, Mapping) else {latency: 1.0}  # type: ignore[dict-item]
+
+
+def check_event_name(name: object) -> None:
+    # The two joiners are not "printable", but Persian words and emoji need them.
+    visible = name.replace("\u200c", "").replace("\u200d", "") if isinstance(name, str) else ""
+    if not visible.strip() or not visible.isprintable():
+        raise InputError(f"an event's name must be printable text, not {name!r}")
 
 
 def _is(value: object, kind: type) -> bool:

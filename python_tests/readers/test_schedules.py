@@ -20,6 +20,7 @@ SAVED = {
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "semicolons": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "sep line": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
+    "columns swapped": b"p_B,isi_B,trials,isi_A,p_A\n0.2,90,100,30,0.8\n0.5,120,50,60,0.25",
     "tabs": CLEAN.replace(",", "\t").encode(),
     "upper": CLEAN.upper().encode(),
     "lower": CLEAN.lower().encode(),
@@ -41,7 +42,8 @@ def read(tmp_path):
 
 @pytest.mark.parametrize("form", SAVED)
 def test_every_form_reads_as_the_clean_one(read, form):
-    assert read(SAVED[form]).blocks == BLOCKS
+    schedule = read(SAVED[form])
+    assert (schedule.blocks, schedule.events) == (BLOCKS, ("A", "B"))
 
 
 def test_several_latencies_in_a_cell(read):

@@ -35,6 +35,11 @@ def test_latencies_run_from_cue_offset_and_are_scaled_to_fit(read):
     assert read(EVENTS, 0.05, **BIDS).sequence[2] == ("flash", 60)
 
 
+def test_a_mistyped_label_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="row 9, .* 'tone.' is not read as 'tone'"):
+        assert read(EVENTS + "6.0\t0.1\ttone.\n", **BIDS).sequence == OUTCOMES
+
+
 def test_rows_may_come_in_any_order_and_columns_by_other_names(read):
     rows = EVENTS.replace("Cue", "cue").splitlines()[:0:-1]
     names = {"onset_column": "start", "duration_column": "length", "event_column": "kind"}
@@ -67,6 +72,8 @@ def test_a_table_of_trials(read, text):
         ("event,isi\ntone,0.4\nflash,1.2", {}, "row 2, column 'isi': .* --unit s"),
         ("event,isi\ntone,\n", {}, "row 2, column 'isi': it is empty"),
         ("event,isi\ntone,30\n,40", {}, "row 3, column 'event'"),
+        ("event,isi\ntone,30\nTotal,30", {}, "row 3, column 'event': .* summary"),
+        ("event,isi\n\x1b[1mtone,30", {}, "row 2, column 'event': .* printable"),
         ("event,isi\nnone,\n", {}, "no trial has an event"),
         ("event,isi\n" + "".join(f"e{n},30\n" for n in range(9)), {}, "the limit is 8"),
     ],
