@@ -1,7 +1,7 @@
 """The fixed part of the model: cells, connections and input weights."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral
@@ -151,7 +151,9 @@ def _per_event(name: str, values: ArrayLike | None, n: int) -> np.ndarray:
     return rows
 
 
-def draw_network(p: Parameters, seed: int) -> Network:
+def draw_network(
+    p: Parameters, seed: int, keep_going: Callable[[], bool] = lambda: True
+) -> Network:
     n, kinds = p.n_neurons, ("excitatory", "inhibitory")
     # The types are shuffled, which makes the first neurons a random pool.
     excitatory = permutation(stream(seed, Purpose.CELL_TYPES), n) < round(p.excitatory_share * n)
@@ -168,7 +170,7 @@ def draw_network(p: Parameters, seed: int) -> Network:
         cue_weights=p.cue_gain * (p.cue_mean + p.cue_sd * normal(stream(seed, Purpose.CUE), n)),
         stimulus_weights=p.stimulus_gain * normal(stream(seed, Purpose.STIMULUS), (MAX_EVENTS, n)),
         feedback=p.feedback_gain * _draw_feedback(p, seed) * np.where(excitatory, 1, -1),
-        synapses=draw_synapses(p, seed, ~excitatory),
+        synapses=draw_synapses(p, seed, ~excitatory, keep_going),
         pool_size=p.pool_size,
     )
 

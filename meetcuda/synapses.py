@@ -6,6 +6,8 @@ are exact, which is also what lets a CPU and a GPU agree to the bit.
 """
 
 import math
+from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +52,13 @@ def round_weights(weights: np.ndarray) -> Synapses:
     return Synapses(levels, np.zeros(len(weights), bool), np.array([step, 256 * step]))
 
 
-def draw_synapses(p: Parameters, seed: int, inhibitory: np.ndarray) -> Synapses:
-    """Sizes are abs(N(0, 1)) to the nearest of 255 levels, so no connection rounds to nothing."""
+def draw_synapses(
+    p: Parameters, seed: int, inhibitory: np.ndarray, keep_going: Callable[[], bool]
+) -> Synapses:
+    """Sizes are abs(N(0, 1)) to the nearest of 255 levels, so no connection rounds to nothing.
+
+    The largest networks take seconds, so this raises CancelledError if `keep_going` turns false.
+    """
     n, step_in_sd = p.n_neurons, CLIP_SD / LEVELS
     # One 32-bit draw decides both whether a pair is connected and how strongly. The level of
     # every draw that starts with the same 16 bits is looked up, unless an edge falls among them.
@@ -63,6 +70,8 @@ def draw_synapses(p: Parameters, seed: int, inhibitory: np.ndarray) -> Synapses:
     bits = stream(seed, Purpose.WEIGHTS).bit_generator
     levels = np.empty(n * n, np.uint8)
     for first in range(0, n * n, 2**16):
+        if not keep_going():
+            raise CancelledError
         block = levels[first : first + 2**16]
         draws = bits.random_raw((len(block) + 1) // 2).view(np.uint32)[: len(block)]
         prefix = (draws >> 16).astype(np.intp)

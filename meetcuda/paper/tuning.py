@@ -65,7 +65,7 @@ def analyse(runs: Runs) -> Findings:
 @styled
 def _draw(last: xr.DataArray, windows: dict[str, xr.DataArray], event_ms: float) -> Figure:
     figure = Figure(figsize=(15, 7))
-    left, right = figure.subfigures(1, 2, width_ratios=(2, 1))
+    ((left, right),) = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 1))
     grid, summary = left.subplots(3, 4, sharex=True, sharey=True), right.subplots()
     seeds = last.sizes["seed"]
     for colour, marker, (event, window) in zip(COLOURS, MARKERS, windows.items(), strict=False):

@@ -29,7 +29,7 @@ MARKER_OF = dict(zip(np.unique(LATENCY), MARKERS, strict=False))
 @styled
 def draw(shapes: Mapping[str, list[Geometry]], rmse: ByModel, seed: int) -> Figure:
     figure = Figure(figsize=(19, 12))
-    *rows, bottom = figure.subfigures(3, 1)
+    *rows, bottom = figure.subfigures(3, 1, squeeze=False).flat
     for row, letters, (rule, each) in zip(rows, ("ABCD", "EFGH"), shapes.items(), strict=True):
         row.suptitle(f"{rule} rule, seed {seed}", fontsize=13, fontweight="bold")
         _weight_panels(row.subplots(1, 5), letters, each[0])

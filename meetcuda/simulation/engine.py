@@ -1,7 +1,7 @@
 """Takes one batch of jobs through its trials, a short stretch at a time."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numpy as np
 
@@ -57,7 +57,10 @@ def run_batch(
     if not any(job.remaining for job in jobs):
         return
     shape = jobs[0].setup.shape
-    members = _build_members(jobs)
+    try:
+        members = _build_members(jobs, keep_going)
+    except CancelledError:
+        return
     kernel = backend.load(members, shape)
     stretch = min(stretch_trials(job.setup, backend.budget) for job in jobs)
 
@@ -83,11 +86,11 @@ def run_batch(
                 after_stretch(job, count)
 
 
-def _build_members(jobs: Sequence[Job]) -> list[Member]:
+def _build_members(jobs: Sequence[Job], keep_going: Callable[[], bool]) -> list[Member]:
     if len(jobs) == 1:
-        return [jobs[0].member()]
+        return [jobs[0].member(keep_going)]
     with ThreadPoolExecutor(core_count()) as pool:
-        return list(pool.map(Job.member, jobs))
+        return list(pool.map(lambda job: job.member(keep_going), jobs))
 
 
 def _prepare(

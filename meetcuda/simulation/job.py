@@ -1,6 +1,7 @@
 """One seed of one setup, and how far it has come."""
 
 import mmap
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -59,9 +60,10 @@ class Job:
         setup = self.setup
         return draw_trials(setup.schedule, setup.parameters, self.seed, setup.first_block)
 
-    def member(self) -> Member:
+    def member(self, keep_going: Callable[[], bool] = lambda: True) -> Member:
         p = self.setup.parameters
-        return Member(self.setup.network or draw_network(p, self.seed), p, noise_key(self.seed))
+        network = self.setup.network or draw_network(p, self.seed, keep_going)
+        return Member(network, p, noise_key(self.seed))
 
     def probed(self, count: int) -> np.ndarray:
         """Which of the next trials are recorded at every step."""

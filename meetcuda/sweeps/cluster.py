@@ -1,5 +1,6 @@
 """Runs jobs on dask.distributed. Settings go out and finished files come back: no shared disk."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -44,6 +45,7 @@ class Cluster:
         """From an address, or from a Client, which is left open."""
         with needs_extra("dask"):
             from distributed import Client
+            from distributed.utils import silence_logging_cmgr
 
         if isinstance(scheduler, Client):
             yield cls(scheduler, backend, runs)
@@ -54,7 +56,8 @@ class Cluster:
             client = Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
         except (OSError, ValueError) as error:
             raise BackendError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
-        with client:
+        # Dask logs a traceback for a lost connection, which `fill` reports in one line.
+        with silence_logging_cmgr(logging.CRITICAL), client:
             yield cls(client, backend, runs)
 
     def batch_limit(self, setup: Setup) -> int:
@@ -109,7 +112,7 @@ class Cluster:
             raise
         except (KilledWorker, CancelledError, OSError) as error:
             raise BackendError(
-                f"the cluster failed: {error}. Finished runs are kept; run the sweep again to go on"
+                f"the cluster failed; finished runs are kept, so run the sweep again. {error}"
             ) from error
         finally:
             for future in pending:

@@ -9,6 +9,10 @@ import pytest
 import meetcuda
 from helpers import QUICK, RULES, assert_same_bits, own_network, quick_run
 from meetcuda import InputError, Recording
+from meetcuda.backends.reference import ReferenceBackend
+from meetcuda.simulation.engine import run_batch
+from meetcuda.simulation.job import Job
+from meetcuda.simulation.setup import Setup
 
 
 def test_the_result_is_consistent_and_nothing_is_printed(capfd):
@@ -105,3 +109,11 @@ except KeyboardInterrupt:
             assert child.communicate(timeout=60)[0].endswith("interrupted\n")
         finally:
             child.kill()
+
+
+def test_a_stop_is_heard_while_the_network_is_drawn():
+    job, answers = Job(Setup.create("fig7"), 0), [False, True, True]
+    backend = ReferenceBackend("")
+    backend.load = lambda *arguments: pytest.fail("it went on to load the network")
+    run_batch([job], backend, answers.pop)
+    assert (answers, job.done) == ([], 0)
