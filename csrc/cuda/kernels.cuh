@@ -172,7 +172,8 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerProcessor) step_kernel(con
 }
 
 template <bool kResident, bool kForce>
-__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor) persistent_kernel(const Batch batch) {
+__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor)
+    persistent_kernel(const Batch batch) {
   Simulation<kResident, kForce>(batch).run_program(batch.budget);
 }
 
