@@ -119,7 +119,7 @@ def rules(runs: Runs) -> Findings:
         scores.append(
             claim(
                 f"fig7.beats_{label.replace(' ', '_')}",
-                f"The gated Hebbian rule beats {label}: that rule's RMSE less its, last 10 trials",
+                f"The gated Hebbian rule beats {label}: its lead in RMSE, last 10 trials",
                 (settled[label] - settled["hebbian"]).mean(axis=1),
                 above=0,
             )
