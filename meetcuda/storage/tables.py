@@ -2,15 +2,18 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from meetcuda.storage.files import replacing
 
+_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)[=+@-]")  # a negative number is none
+
 
 def as_text(label: str) -> str:
     """A spreadsheet would run these as formulas. The apostrophe is its own sign for plain text."""
-    return f"'{label}" if label.startswith(("=", "+", "-", "@")) else label
+    return f"'{label}" if _FORMULA.match(label) else label
 
 
 def write_table(

@@ -51,6 +51,7 @@ def test_everything_on_a_small_network(cli, tmp_path):
     assert ",".join(scores.columns) == "id,paper,ours,ci_low,ci_high,verdict"
     assert set(paper_values()) < set(scores.id)
     assert scores.id.is_unique
+    assert dict(zip(scores.id, scores.paper, strict=True)).items() >= paper_values().items()
     assert np.isfinite(scores.ours).all()
     assert set(scores.verdict) == {"holds", "differs"}
 
