@@ -78,8 +78,8 @@ class LeastSquares {
   // Each entry of P is loaded once and serves its row and its column; see diagonal_block.
   template <bool kUpdate, bool kForgets, bool kMultiply>
   __attribute__((noinline)) void pass(float* matrix, const float* activity) {
-    // As many as the registers hold. The padding rows that this may reach are zero.
-    constexpr int kRows = kLanes / 4;
+    // Rows that share each load of the vectors. The padding rows that this may reach are zero.
+    constexpr int kRows = 4;
     const int64_t width = width_;
     float* columns = product_;
     const float *downdate = downdate_, *growth = growth_;
