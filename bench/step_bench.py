@@ -68,7 +68,7 @@ def main(
         show("1,000 neurons, one core", small.rows(kernels[0]))
         large = against_peers(5000, trials // 5, kernels[:1], peer, Path(folder), repeats)
         show("5,000 neurons, one core", large.rows(kernels[0]))
-    own = against_itself(trials, repeats)
+    own = against_itself(trials, 3 * repeats)  # its rounds are short, and its ratios are noisy
     show("Variations at 1,000 neurons", own.rows("hebbian"))
     targets = [*peer_targets(small, large, kernels), *own_targets(own, trials, repeats)]
     show("By size and batch", scaling.by_size_and_batch(kernels, trials // 4))
