@@ -75,49 +75,59 @@ class LeastSquares {
     }
   }
 
+  // Rows that share each load of the vectors. The padding rows that this may reach are zero.
+  static constexpr int kRows = 4;
+
+  // What a pass keeps at hand for those rows.
+  struct Strip {
+    float *entries, *columns;
+    const float *downdate, *growth, *activity;
+    int64_t width;
+    Floats downdate_i[kRows] = {}, growth_i[kRows] = {}, activity_i[kRows] = {};
+    Floats along[kRows][kParts] = {};
+  };
+
   // Each entry of P is loaded once and serves its row and its column; see diagonal_block.
   template <bool kUpdate, bool kForgets, bool kMultiply>
   __attribute__((noinline)) void pass(float* matrix, const float* activity) {
-    // Rows that share each load of the vectors. The padding rows that this may reach are zero.
-    constexpr int kRows = 4;
-    const int64_t width = width_;
-    float* columns = product_;
-    const float *downdate = downdate_, *growth = growth_;
     for (int first = 0; first < size_; first += kRows) {
-      Floats downdate_i[kRows] = {}, growth_i[kRows] = {}, activity_i[kRows] = {};
+      Strip strip{matrix + int64_t{first} * width_, product_, downdate_, growth_, activity, width_};
 #pragma GCC unroll 4
       for (int n = 0; n < kRows; ++n) {
-        if constexpr (kUpdate) downdate_i[n] = splat(downdate[first + n]);
-        if constexpr (kForgets) growth_i[n] = splat(growth[first + n]);
-        if constexpr (kMultiply) activity_i[n] = splat(activity[first + n]);
+        if constexpr (kUpdate) strip.downdate_i[n] = splat(downdate_[first + n]);
+        if constexpr (kForgets) strip.growth_i[n] = splat(growth_[first + n]);
+        if constexpr (kMultiply) strip.activity_i[n] = splat(activity[first + n]);
       }
-      Floats along[kRows][kParts] = {};
-      for (int64_t block = 0, diagonal = diagonal_block(first); block <= diagonal;
-           block += kDotLanes) {
-        if (kMultiply && block == diagonal) {
+      const int64_t diagonal = diagonal_block(first);
+      for (int64_t block = 0; block < diagonal; block += kDotLanes) {
+        pass_block<kUpdate, kForgets, kMultiply>(strip, block);
+      }
 #pragma GCC unroll 4
-          for (int n = 0; n < kRows; ++n) row_sums_[first + n] = total(along[n]);
-        }
+      for (int n = 0; kMultiply && n < kRows; ++n) row_sums_[first + n] = total(strip.along[n]);
+      pass_block<kUpdate, kForgets, kMultiply>(strip, diagonal);
+    }
+  }
+
+  template <bool kUpdate, bool kForgets, bool kMultiply>
+  static MEET_INLINE void pass_block(Strip& s, int64_t block) {
 #pragma GCC unroll 8
-        for (int part = 0; part < kParts; ++part) {
-          const int64_t j = block + part * kLanes;
-          const Floats downdate_j = load(downdate + j), growth_j = load(growth + j);
-          const Floats activity_j = kMultiply ? load(activity + j) : Floats{};
-          Floats down = load(columns + j);
+    for (int part = 0; part < kParts; ++part) {
+      const int64_t j = block + part * kLanes;
+      const Floats downdate_j = load(s.downdate + j), growth_j = load(s.growth + j);
+      const Floats activity_j = kMultiply ? load(s.activity + j) : Floats{};
+      Floats down = load(s.columns + j);
 #pragma GCC unroll 4
-          for (int n = 0; n < kRows; ++n) {
-            float* entry = matrix + (first + n) * width + j;
-            Floats p = load(entry);
-            if constexpr (kUpdate) {
-              p = updated_covariance<kForgets>(p, downdate_i[n], downdate_j, growth_i[n], growth_j);
-              store(entry, p);
-            }
-            down += p * activity_i[n];
-            along[n][part] += p * activity_j;
-          }
-          if constexpr (kMultiply) store(columns + j, down);
+      for (int n = 0; n < kRows; ++n) {
+        float* entry = s.entries + n * s.width + j;
+        Floats p = load(entry);
+        if constexpr (kUpdate) {
+          p = updated_covariance<kForgets>(p, s.downdate_i[n], downdate_j, s.growth_i[n], growth_j);
+          store(entry, p);
         }
+        down += p * s.activity_i[n];
+        s.along[n][part] += p * activity_j;
       }
+      if constexpr (kMultiply) store(s.columns + j, down);
     }
   }
 
