@@ -107,6 +107,8 @@ class Nvcc:
             *flags,
             *(f"-gencode=arch=compute_{code.split('_')[1]},code={code}" for code in targets),
             *("--threads=0", "-shared", "-cudart=static", "-Xcompiler=-fPIC,-fvisibility=hidden"),
+            # One source has all the device code, and nvlink's threads race for a temporary file.
+            "--no-device-link",
             *(str(SOURCES / name) for name in ("cuda/launch.cu", "arguments.cpp")),
             *("-o", str(output)),
         )
