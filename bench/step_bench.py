@@ -25,6 +25,7 @@ from race import Race
 BRIAN2_HOME = Path(__file__).parents[1] / ".venv-brian2"
 BRIAN2_PACKAGES = ("brian2==2.9.*", "numpy<2.4", "setuptools")
 RATE_TOLERANCE = 0.02
+BATCH = range(10)
 SILENT = {"bias_mean": -5, "bias_sd": 0, "cue_gain": 0}
 
 Rows = list[dict[str, Any]]
@@ -71,6 +72,10 @@ def main(
     own = against_itself(trials, 3 * repeats)  # its rounds are short, and its ratios are noisy
     show("Variations at 1,000 neurons", own.rows("hebbian"))
     targets = [*peer_targets(small, large, kernels), *own_targets(own, trials, repeats)]
+    if core_count() > 1:
+        two = on_two_cores(trials, repeats)
+        show(f"A batch of {len(BATCH)} seeds", two.rows("1 thread"))
+        targets.append(("two cores' speed over one", two.ratio("1 thread", "2 threads"), ">=", 1.8))
     show("By size and batch", scaling.by_size_and_batch(kernels, trials // 4))
     growth, growth_targets = scaling.growth(trials)
     show("Growth", growth)
@@ -135,12 +140,18 @@ def against_itself(trials: int, repeats: int) -> Race:
         "force": {"rule": "force"},
         "tuned": {"preset": "tuned"},
         "silent": {"params": SILENT},
-        "4 seeds, 1 core": {"seeds": range(4)},
     }
-    if core_count() > 1:
-        options["4 seeds, 2 cores"] = {"seeds": range(4), "threads": 2}
     contenders = {name: workload.ours(trials, backend="cpu", **o) for name, o in options.items()}
     return Race.run(contenders, repeats)
+
+
+def on_two_cores(trials: int, repeats: int) -> Race:
+    contenders = {
+        name: workload.ours(trials, backend="cpu", seeds=BATCH, threads=threads)
+        for name, threads in (("1 thread", 1), ("2 threads", 2))
+    }
+    with workload.two_processes(trials, BATCH) as control:
+        return Race.run(contenders | {"2 processes": control}, repeats)
 
 
 def peer_targets(small: Race, large: Race, kernels: list[str]) -> list[scaling.Target]:
@@ -159,15 +170,11 @@ def peer_targets(small: Race, large: Race, kernels: list[str]) -> list[scaling.T
 
 
 def own_targets(own: Race, trials: int, repeats: int) -> list[scaling.Target]:
-    targets = [
+    return [
         ("FORCE's time over Hebbian", own.ratio("force", "hebbian"), "<=", 2.5),
         ("silent time over active", own.ratio("silent", "hebbian"), "<=", 1),
         ("Python's share of a run", workload.python_share(trials, repeats), "<=", 0.1),
     ]
-    if "4 seeds, 2 cores" in own.timings:
-        speedup = own.ratio("4 seeds, 1 core", "4 seeds, 2 cores")
-        targets.append(("two cores' speed over one", speedup, ">=", 1.8))
-    return targets
 
 
 def judged(name: str, value: float, relation: str, bound: float) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import multiprocessing
 import os
 import subprocess
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 import meetcuda
 from meetcuda.backends import choose_backend
@@ -39,6 +41,13 @@ def fig7(trials: int) -> list[meetcuda.Block]:
     return [replace(block, trials=max(1, trials // 4)) for block in SCHEDULES["fig7"].blocks]
 
 
+def _counted(result: xr.Dataset) -> tuple[float, float]:
+    """The steps of all its networks, and their mean firing rate."""
+    p = meetcuda.Parameters()
+    steps = result.jitter.size * (p.lead_steps + p.post_cue_steps) + float(result.jitter.sum())
+    return steps, float(result.firing_rate.mean())
+
+
 def ours(trials: int, **options: Any) -> Contender:
     """A whole `meetcuda.run` call: building the network, learning, scoring and the result."""
 
@@ -46,11 +55,30 @@ def ours(trials: int, **options: Any) -> Contender:
         start = time.perf_counter()
         result = meetcuda.run(fig7(trials), **{"threads": 1, **options})
         seconds = time.perf_counter() - start
-        p = meetcuda.Parameters()
-        steps = result.jitter.size * (p.lead_steps + p.post_cue_steps) + float(result.jitter.sum())
-        return Timing(1e6 * seconds / steps, float(result.firing_rate.mean()))
+        steps, rate = _counted(result)
+        return Timing(1e6 * seconds / steps, rate)
 
     return contend
+
+
+def _steps_and_rate(trials: int, seeds: range) -> tuple[float, float]:
+    return _counted(meetcuda.run(fig7(trials), seeds=seeds, backend="cpu", threads=1))
+
+
+@contextmanager
+def two_processes(trials: int, seeds: range) -> Iterator[Contender]:
+    """They share nothing, so this is what the machine's second core can give."""
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+
+        def contend() -> Timing:
+            start = time.perf_counter()
+            halves = pool.starmap(_steps_and_rate, [(trials, seeds[i::2]) for i in range(2)])
+            seconds = time.perf_counter() - start
+            steps, rates = np.transpose(halves)
+            return Timing(1e6 * seconds / steps.sum(), rates.mean())
+
+        contend()  # each process imports on its first run
+        yield contend
 
 
 class _TimedBackend(CpuBackend):
