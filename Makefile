@@ -1,4 +1,4 @@
-# Every target makes the virtual environment and builds the kernels first, if they are stale.
+# All but test-install make the virtual environment and build the kernels first, if stale.
 PYTHON ?= python3
 TORCH ?= torch>=2.10
 BIN := .venv/bin
