@@ -29,6 +29,8 @@ def check_known(kind: str, name: object, known: Collection[str]) -> None:
     """Refuse a name that is not among `known`, and suggest the nearest."""
     if isinstance(name, str) and name in known:
         return
+    if len(str(name)) > 200:
+        raise InputError(f"unknown {kind} {str(name)[:40]!r}, and so on")
     hints = get_close_matches(str(name).lower(), known, n=1, cutoff=0.6)
     hints = hints or [option for option in known if option.startswith(f"{name}_")]
     if hints:

@@ -3,12 +3,13 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 
+from meetcuda.arguments import whole_number
 from meetcuda.errors import InputError
 from meetcuda.limits import MAX_EVENTS, MAX_NEURONS, check_limit
 from meetcuda.parameters import Overrides, Parameters, resolve
@@ -70,7 +71,11 @@ class Network:
     def without_feedback(self) -> "Network":
         return replace(self, feedback=np.zeros_like(self.feedback))
 
-    @cached_property
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built like the original, so that it too is read-only."""
+        return Network.restore, (self.arrays(), self.pool_size)
+
+    @property
     def digest(self) -> str:
         """Equal for equal networks."""
         digest = hashlib.sha256(str(self.pool_size).encode())
@@ -81,7 +86,7 @@ class Network:
     @classmethod
     def draw(cls, seed: int = 0, preset: str = "paper", params: Overrides = None) -> "Network":
         """The network that `meetcuda.run` uses for this seed."""
-        return draw_network(resolve(preset, params), seed)
+        return draw_network(resolve(preset, params), whole_number("seed", seed))
 
     @classmethod
     def from_arrays(
@@ -106,14 +111,13 @@ class Network:
             stimulus_weights, feedback: (events, neurons); zero if left out.
             pool_size: The readouts see the first `pool_size` neurons; all if left out.
         """
+        check_limit("neurons", max(getattr(weights, "shape", ()), default=0), MAX_NEURONS)
         matrix = _finite("weights", weights)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
             raise InputError(f"weights has shape {matrix.shape}; it must be (neurons, neurons)")
         n = len(matrix)
         check_limit("neurons", n, MAX_NEURONS)
-        pool_size = n if pool_size is None else pool_size
-        if not isinstance(pool_size, Integral) or not 1 <= pool_size <= n:
-            raise InputError(f"pool_size is {pool_size!r}; it must be a whole number, 1 to {n}")
+        pool_size = n if pool_size is None else whole_number("pool_size", pool_size, 1, n)
         vectors = {"a": a, "b": b, "c": c, "d": d, "bias": bias, "cue_weights": cue_weights}
         return cls(
             **{name: _per_neuron(name, values, n) for name, values in vectors.items()},
@@ -124,9 +128,11 @@ class Network:
         )
 
 
-def _finite(name: str, values: ArrayLike) -> np.ndarray:
+def _finite(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, range):
+        check_limit(f"values in {name}", len(values[: MAX_NEURONS + 1]), MAX_NEURONS)
     try:
-        array = np.asarray(values, dtype=np.float64)
+        array = np.asarray(values.toarray() if issparse(values) else values, dtype=np.float64)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
     if not (np.abs(array) <= np.finfo(np.float32).max).all():

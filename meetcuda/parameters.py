@@ -1,12 +1,13 @@
 """Every constant of the model and the task, and the named presets."""
 
 import math
+import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from meetcuda.arguments import named, plain
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import MAX_NEURONS, MAX_PHASE_MS, check_limit
 
@@ -78,6 +79,11 @@ class Parameters(BaseModel):
     event_draw: Literal["independent", "exact"] = "independent"
     observer_forgetting: Share = 0.05
 
+    @field_validator("*", mode="before")
+    @classmethod
+    def _plain(cls, value: Any) -> Any:
+        return plain(value)
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         check_limit("neurons (n_neurons)", self.n_neurons, MAX_NEURONS)
@@ -145,18 +151,25 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
 }
 DEFAULT_RULES = {"paper": "hebbian", "tuned": "calibrated"}
 
-Overrides = Mapping[str, Any] | None
+Overrides = Mapping[str, Any] | Parameters | None
+
+
+def overrides(params: Overrides) -> dict[str, Any]:
+    """The values that `params` sets. Of a `Parameters`, those are the ones it was given."""
+    if isinstance(params, Parameters):
+        return {name: getattr(params, name) for name in params.model_fields_set}
+    given = {} if params is None else named("params", params, "names")
+    return {name: plain(value) for name, value in given.items()}
 
 
 def resolve(preset: str = "paper", params: Overrides = None) -> Parameters:
     """A preset with some of its values replaced. Numbers may be given as text."""
+    preset = plain(preset)
     check_known("preset", preset, PRESETS)
-    if not isinstance(params, Mapping | None):
-        raise InputError(f"params must map names to values, not be {params!r}")
     values = dict(PRESETS[preset])
-    for name, value in (params or {}).items():
+    for name, value in overrides(params).items():
         check_known("parameter", name, Parameters.model_fields)
-        values[name] = value.item() if isinstance(value, np.generic) else value
+        values[name] = value
         if isinstance(value, bool) and name != "gated":
             raise InputError(f"{name} is {value}, but it is not a switch")
     try:
@@ -171,4 +184,4 @@ def explain(error: ValidationError) -> str:
     if problem["type"] == "value_error":
         return str(problem["ctx"]["error"])
     advice = problem["msg"].replace("Input", "it", 1)
-    return f"{problem['loc'][0]} is {problem['input']!r}; {advice}"
+    return f"{problem['loc'][0]} is {reprlib.repr(problem['input'])}; {advice}"

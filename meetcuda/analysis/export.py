@@ -28,6 +28,8 @@ def to_neo(result: xr.Dataset, seed: int | None = None) -> "neo.Block":
     run = recorded_seed(result, seed)
     step = stored_parameters(result).dt_ms * pq.ms
     start, stop = run.recorded_time.values[[0, -1]] * pq.ms
+    gaps = np.diff(run.recorded_time.values)
+    spacing = gaps[0] * pq.ms if len(gaps) else step  # a user may have thinned the samples
     neurons = run.neuron.values
     block = neo.Block(name=f"meetcuda {result.attrs['schedule']}", seed=int(run.seed))
     for trial, phase in ((int(t), phase) for t in run.recorded_trial for phase in PHASES):
@@ -36,14 +38,21 @@ def to_neo(result: xr.Dataset, seed: int | None = None) -> "neo.Block":
             times, who = trial_spikes(run, trial, phase)
             # Neo checks each appended train against all before it, so they go in at once.
             segment.spiketrains = [
-                neo.SpikeTrain(times[who == n], stop + step, "ms", t_start=start, neuron=int(n))
+                neo.SpikeTrain(
+                    times[who == n],
+                    stop + step,
+                    "ms",
+                    t_start=start,
+                    sampling_rate=(1 / step).rescale("Hz"),
+                    neuron=int(n),
+                )
                 for n in neurons
             ]
         for name in (name for name in PROBE_VARIABLES if name in run):
             signal = neo.AnalogSignal(
                 np.array(run[name].sel(recorded_trial=trial, phase=phase)),
                 units=run[name].attrs["units"],
-                sampling_period=step,
+                sampling_period=spacing,
                 t_start=start,
                 name=name,
                 array_annotations={"neuron": neurons},

@@ -12,7 +12,7 @@ from meetcuda.analysis.summaries import likeliest_onset
 from meetcuda.backends.base import Backend
 from meetcuda.errors import InputError
 from meetcuda.parameters import Overrides
-from meetcuda.readers.options import TrialOptions
+from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.trials import TrialSequence, read_trials
 from meetcuda.rules import RULES
 from meetcuda.simulation.job import Job
@@ -40,7 +40,8 @@ def regressors(
     backend: str | Backend = "auto",
     threads: int | None = None,
     progress: Progress | None = None,
-    **reading: Any,
+    reading: TrialOptions | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """What the model expected before each of a participant's trials, averaged over seeds.
 
@@ -55,16 +56,16 @@ def regressors(
     p, rule = resolve_model(rule, preset, params, None)
     if not RULES[rule].identity:
         raise InputError(f"the rule {rule!r} has no identity readout, so it gives no probabilities")
-    options = TrialOptions(**reading)
-    sequence = read_trials(Path(trials), options)
-    setup = Setup(sequence.schedule(p, options.time_scale), p, rule, preset)
+    reading = as_options(reading, **options)
+    sequence = read_trials(Path(trials), reading)
+    setup = Setup(sequence.schedule(p, reading.time_scale), p, rule, preset)
     jobs = [Job(setup, seed) for seed in as_seeds(seeds)]
     finish_jobs(jobs, backend, threads, progress)
 
     unit_ms = MS_PER_UNIT[sequence.unit]
     isi = np.array([trial.isi_ms for trial in sequence.trials]) / unit_ms
     table = pd.DataFrame({"trial": np.arange(1, len(isi) + 1)})
-    if options.cue:
+    if reading.cue:
         table["onset"] = [trial.cue_onset_ms / unit_ms for trial in sequence.trials]
         table["event_onset"] = [trial.event_onset_ms / unit_ms for trial in sequence.trials]
     table["event"] = [trial.event for trial in sequence.trials]

@@ -4,13 +4,21 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+from meetcuda.arguments import whole_number
+from meetcuda.errors import InputError
+
 BASELINE_TRIALS = 10
 """The paper measures learning against a run's first trials."""
 
 
 def end_of_block(values: xr.DataArray, last: int = 10) -> xr.DataArray:
     """The mean of each block's last trials, such as `end_of_block(result.rmse)`: (..., block)."""
+    last = whole_number("last", last, 1)
+    if "block" not in values.coords or values["block"].dims != ("trial",):
+        raise InputError("end_of_block needs the dimension 'trial', with its coordinate 'block'")
     block = values["block"].values
+    if (np.diff(block) < 0).any() or not values.get_index("trial").is_unique:
+        raise InputError("the trials repeat or are out of order; take each run on its own")
     ends = np.searchsorted(block, block, side="right")
     return values.isel(trial=np.arange(len(block)) >= ends - last).groupby("block").mean()
 
@@ -19,6 +27,8 @@ def with_seed_dimension(result: xr.Dataset) -> xr.Dataset:
     """Undo `result.sel(seed=3)`, which drops the dimension."""
     if "seed" in result.dims:
         return result
+    if "seed" not in result.coords:
+        raise InputError("the result has no 'seed'; was it averaged away or renamed?")
     shared = ("target", "probability")
     names = [n for n, v in result.data_vars.items() if n not in shared and "spike" not in v.dims]
     return result.drop_vars("seed").assign(result[names].expand_dims("seed"))

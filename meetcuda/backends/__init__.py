@@ -3,8 +3,9 @@
 import re
 import warnings
 
+from meetcuda.arguments import plain
 from meetcuda.backends.base import Backend
-from meetcuda.errors import check_known
+from meetcuda.errors import BackendError, check_known
 
 NAMES = (
     "auto",
@@ -15,6 +16,7 @@ NAMES = (
 
 
 def check_backend_name(name: str | Backend) -> None:
+    name = plain(name)
     if not isinstance(name, Backend) and not re.fullmatch(r"cuda:\d+", str(name)):
         check_known("backend", name, NAMES)
 
@@ -24,13 +26,15 @@ def choose_backend(name: str | Backend, networks: int = 1, threads: int = 1) -> 
     if isinstance(name, Backend):
         return name
     check_backend_name(name)
-    kind, _, variant = name.partition(":")
+    kind, _, variant = plain(name).partition(":")
+    try:
+        import torch
+    except (ImportError, OSError) as error:
+        raise BackendError(f"PyTorch failed to load: {error}") from error
     if kind == "reference":
         from meetcuda.backends.reference import ReferenceBackend
 
         return ReferenceBackend(variant)
-
-    import torch
 
     from meetcuda.backends import cuda
     from meetcuda.backends.native import CpuBackend

@@ -7,6 +7,8 @@ import numpy as np
 
 from meetcuda.backends.layout import Logs, Member, Shape, State
 
+COMPILED = "cpu or cuda"
+
 
 class Kernel(ABC):
     """A batch of networks, loaded on a backend."""
@@ -35,6 +37,8 @@ class Kernel(ABC):
 
 class Backend(ABC):
     name: str
+    arithmetic: str = COMPILED
+    """Backends with the same arithmetic give the same bits."""
     dtype: type[np.floating] = np.float32
     budget: int
     """The work that takes a small part of a second, so that Ctrl-C is heard."""

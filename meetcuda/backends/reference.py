@@ -18,7 +18,7 @@ class ReferenceBackend(Backend):
     budget = 4_000_000
 
     def __init__(self, variant: str = "") -> None:
-        self.name = f"reference:{variant}" if variant else "reference"
+        self.name = self.arithmetic = f"reference:{variant}" if variant else "reference"
         self.dtype = np.float64 if variant == "float64" else np.float32
         self.dense = variant == "dense"
 

@@ -14,6 +14,7 @@ from meetcuda.errors import BackendError, InputError, MeetcudaError
 from meetcuda.version import __version__
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+LONGEST_MESSAGE = 1200
 
 app = App(
     name="meetcuda",
@@ -49,10 +50,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (MeetcudaError, OSError) as error:
         _say(f"error: {error}")
         sys.exit(FAILED)
+    except MemoryError:
+        _say("error: out of memory; use fewer neurons, trials, seeds or threads, or record less")
+        sys.exit(FAILED)
     except KeyboardInterrupt:
         _say("interrupted")
         sys.exit(INTERRUPTED)
 
 
 def _say(message: str) -> None:
+    if len(message) > LONGEST_MESSAGE:  # it quotes something huge
+        message = f"{message[: LONGEST_MESSAGE // 2]} ... {message[-LONGEST_MESSAGE // 2 :]}"
     print(f"meetcuda: {message}", file=sys.stderr)

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FixedLocator
 
+from meetcuda.analysis.selections import (
+    check_evenly_spaced,
+    check_follows_schedule,
+    check_is_result,
+    with_usual_layout,
+)
 from meetcuda.analysis.summaries import BASELINE_TRIALS, with_seed_dimension
-from meetcuda.figures.style import COLOURS, GREY, plain, seed_band, seeds_note, styled
+from meetcuda.figures.style import COLOURS, GREY, Figure, plain, seed_band, seeds_note, styled
 from meetcuda.rules import RULES
 from meetcuda.simulation.result import stored_parameters, stored_schedule
 
@@ -28,9 +33,22 @@ BASELINE_COLOUR = COLOURS[5]
 
 def plot(result: xr.Dataset) -> Figure:
     """Draw a result, averaged over its seeds."""
+    result = _drawable(result)
     facts = result.attrs
     title = f"{facts['schedule']}: {facts['rule']} rule, {facts['preset']} preset"
     return plot_side_by_side({"": result}, title, column_width=9.5)
+
+
+def _drawable(result: xr.Dataset) -> xr.Dataset:
+    check_is_result(result)
+    names = ["trial", "block", "channel", "rmse", "what", "probability", "event", "isi"]
+    names += ["observer_rmse", "observer_what"]
+    names += ["time", "when", "prediction"] if "when" in result else []
+    result = with_usual_layout(with_seed_dimension(result), names)
+    for name in ("trial", "time") if "when" in result else ("trial",):
+        check_evenly_spaced(result, name)
+    check_follows_schedule(result)
+    return result
 
 
 @styled
@@ -153,7 +171,8 @@ class _Panels:
 
     def heat_map(self, axes: Axes, name: str, event: str) -> AxesImage:
         values = self.binned(self.result[name].sel(channel=event).mean("seed"))
-        extent = (self.edges[0], self.edges[-1], 0, self.p.post_cue_ms)
+        first, last = self.result.time.values[[0, -1]]
+        extent = (self.edges[0], self.edges[-1], first, last + self.p.dt_ms)
         image = axes.imshow(
             values.T, "viridis", origin="lower", aspect="auto", extent=extent, vmin=0, vmax=1
         )

@@ -1,14 +1,15 @@
 """One recorded trial: its spikes, and any recorded variables."""
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from meetcuda.analysis.recordings import recorded_seed, trial_spikes
+from meetcuda.arguments import whole_number
 from meetcuda.backends.layout import PROBE_VARIABLES
 from meetcuda.errors import InputError
-from meetcuda.figures.style import COLOURS, GREY, plain, styled
-from meetcuda.simulation.result import stored_parameters
+from meetcuda.figures.style import COLOURS, GREY, Figure, plain, styled
+from meetcuda.simulation.result import stored_parameters, stored_schedule
 from meetcuda.task.trials import OMISSION, PHASES
 
 MAX_TRACES = 4
@@ -18,8 +19,12 @@ MAX_TRACES = 4
 def plot_raster(result: xr.Dataset, trial: int | None = None, seed: int | None = None) -> Figure:
     """A training trial beside its test trial; by default the last recorded, of the first seed."""
     run = recorded_seed(result, seed)
-    recorded = run.recorded_trial.values.tolist()
-    trial = recorded[-1] if trial is None else trial
+    recorded = np.intersect1d(run.recorded_trial, run.trial).tolist()
+    if not recorded or not (
+        run.get_index("trial").is_unique and run.get_index("recorded_trial").is_unique
+    ):
+        raise InputError("the result holds none of its recorded trials, or holds them twice")
+    trial = recorded[-1] if trial is None else whole_number("trial", trial)
     if trial not in recorded:
         listed = ", ".join(map(str, recorded[:20])) + (" and more" if recorded[20:] else "")
         raise InputError(f"trial {trial} was not recorded; these were: {listed}")
@@ -44,7 +49,11 @@ def plot_raster(result: xr.Dataset, trial: int | None = None, seed: int | None =
         column[-1].set(xlabel="time from cue offset (ms)", xlim=run.recorded_time[[0, -1]].values)
     for axes in grid[:, 1]:
         axes.set_ylabel("")
-    outcome = "an omission" if event == OMISSION else f"event {plain(run.channel.values[event])}"
+    outcome = (
+        "an omission"
+        if event == OMISSION
+        else f"event {plain(stored_schedule(result).events[event])}"
+    )
     grid[0, 0].set_title(f"training: the cue (grey), then {outcome}")
     grid[0, 1].set_title("test: the cue alone")
     if rows[-1] != "spike_time":

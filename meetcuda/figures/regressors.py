@@ -1,9 +1,8 @@
 """A participant's regressors, trial by trial."""
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from meetcuda.figures.style import COLOURS, GREY, plain, styled
+from meetcuda.figures.style import COLOURS, GREY, Figure, plain, styled
 
 
 @styled

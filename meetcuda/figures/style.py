@@ -1,14 +1,15 @@
 """One look for all figures, and saving them."""
 
+import io
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
+import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from meetcuda.analysis.statistics import half_width
 from meetcuda.errors import InputError
@@ -31,6 +32,16 @@ STYLE: dict[Any, Any] = {
     "savefig.dpi": 130,
     "pdf.fonttype": 42,
 }
+
+
+class Figure(matplotlib.figure.Figure):
+    """A notebook shows an ordinary Figure only once pyplot is in use. This one shows itself."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
 
 Arguments = ParamSpec("Arguments")
 

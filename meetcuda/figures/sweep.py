@@ -5,17 +5,22 @@ import math
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from meetcuda.analysis.statistics import estimate
-from meetcuda.figures.style import COLOURS, MARKERS, plain, styled
+from meetcuda.errors import InputError
+from meetcuda.figures.style import COLOURS, MARKERS, Figure, plain, styled
 
 
 @styled
 def plot_sweep(sweep: xr.Dataset) -> Figure:
     """A panel for each swept parameter, averaged over the others, with a line for each rule."""
+    if not {"end_rmse", "status", "rule", "schedule", "seed"} <= set(
+        getattr(sweep, "variables", ())
+    ):
+        raise InputError("this is not a sweep with end_rmse and status by rule, schedule and seed")
     error = sweep.end_rmse
+    error = error.expand_dims([d for d in ("rule", "schedule", "seed") if d not in error.dims])
     if "setting" in error.dims:
         names = dict.fromkeys(error.parameter.values)
         panels = {

@@ -7,10 +7,10 @@ from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
 
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from meetcuda.analysis.statistics import Estimate, estimate
+from meetcuda.figures.style import Figure
 
 RMSE_TOLERANCE = 0.2
 SLOPE_TOLERANCE = 0.15

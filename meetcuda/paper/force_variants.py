@@ -3,9 +3,8 @@
 from collections.abc import Iterable
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from meetcuda.figures.style import seeds_note, styled
+from meetcuda.figures.style import Figure, seeds_note, styled
 from meetcuda.paper.adaptation import distances, errors, geometries
 from meetcuda.paper.block_panels import bars, curves
 from meetcuda.paper.experiments import ALPHAS, FORGETTING, MULTI, SINGLE

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
 from meetcuda.analysis.statistics import Estimate, estimate
 from meetcuda.analysis.summaries import end_of_block, likeliest_onset
-from meetcuda.figures.style import COLOURS, GREY, seeds_note, styled
+from meetcuda.figures.style import COLOURS, GREY, Figure, seeds_note, styled
 from meetcuda.paper.experiments import UNCHANGED
 from meetcuda.paper.findings import Findings, Score, Table, claim
 from meetcuda.paper.runs import Runs

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from meetcuda.arguments import listed
 from meetcuda.errors import InputError, check_known
 from meetcuda.figures.style import save_figure
 from meetcuda.paper import force_variants, hypotheses, learning, tuning, weights
@@ -91,7 +92,7 @@ def reproduce(
 
 
 def _chosen(experiments: str | Iterable[str]) -> list[str]:
-    names = [experiments] if isinstance(experiments, str) else list(experiments)
+    names = listed("experiments", experiments, 100)
     if not names:
         raise InputError("no experiments were given")
     for name in names:

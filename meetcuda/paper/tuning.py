@@ -2,11 +2,10 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from scipy import stats
 
 from meetcuda.analysis.statistics import half_width
-from meetcuda.figures.style import COLOURS, MARKERS, seed_band, seeds_note, styled
+from meetcuda.figures.style import COLOURS, MARKERS, Figure, seed_band, seeds_note, styled
 from meetcuda.paper.experiments import PROBABILITIES
 from meetcuda.paper.findings import CORRELATION_TOLERANCE, SLOPE_TOLERANCE, Findings, claim, number
 from meetcuda.paper.runs import Runs

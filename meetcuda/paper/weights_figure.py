@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
-from meetcuda.figures.style import COLOURS, GREY, MARKERS, seeds_note, styled
+from meetcuda.figures.style import COLOURS, GREY, MARKERS, Figure, seeds_note, styled
 from meetcuda.paper.adaptation import (
     COMPARED_TRIALS,
     LATENCY,

@@ -15,6 +15,7 @@ UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
     **dict.fromkeys(("%", "percent"), "%"),
 }
+LONGEST_NUMBER = 400
 
 _QUANTITY = re.compile(r"([+-]?[.,]?\d[\d.,' ]*?)(e[+-]?\d{1,3})? *([a-z%]*)", re.ASCII)
 _DECIMAL = re.compile(r"[+-]?\d*([.,])\d*")
@@ -23,6 +24,8 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,]
 
 
 def _split(text: str) -> re.Match[str] | None:
+    if len(text) > LONGEST_NUMBER:
+        return None
     plain = unicodedata.normalize("NFKC", text).replace("−", "-").replace("’", "'")
     return _QUANTITY.fullmatch(plain.strip().lower())
 

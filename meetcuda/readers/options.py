@@ -1,8 +1,11 @@
 """How to read a participant's trials. The command line imports this, so it stays light."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
+
+from meetcuda.arguments import listed, plain, real_number
+from meetcuda.errors import InputError, check_known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,3 +34,20 @@ class TrialOptions:
     unit: Literal["ms", "s"] | None = None
     time_scale: float | None = None
     encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
+        if self.events is not None:
+            object.__setattr__(self, "events", tuple(map(str, listed("events", self.events, 1000))))
+        if self.time_scale is not None:
+            real_number("time_scale", self.time_scale)
+
+
+def as_options(reading: TrialOptions | None, **changes: Any) -> TrialOptions:
+    """`reading`, with any of its fields replaced."""
+    if not isinstance(reading, TrialOptions | None):
+        raise InputError(f"reading is {reading!r}, not a meetcuda.TrialOptions")
+    for name in changes:
+        check_known("option", name, [field.name for field in fields(TrialOptions)])
+    return replace(reading or TrialOptions(), **changes)

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from meetcuda.errors import InputError, check_known, located
+from meetcuda.limits import MAX_BLOCKS, MAX_EVENTS, check_limit
 from meetcuda.parameters import Parameters
 from meetcuda.readers.numbers import as_ms, as_share, parse_quantity
-from meetcuda.readers.options import TrialOptions
+from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
 from meetcuda.readers.text import read_toml
 from meetcuda.readers.trials import sequence_from, trial_headers
@@ -20,7 +21,7 @@ _EVENT_COLUMN = re.compile(r"(p|isi)(?:[ _.-]+(.+)|\s*\((.+)\))", re.IGNORECASE)
 
 def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None) -> Schedule:
     """The table's header says which kind it is. `options` are for a list of trials."""
-    options = options or TrialOptions()
+    options = as_options(options)
     if path.suffix.lower() == ".toml":
         return _from_toml(path, p)
     table = read_table(path, [["trials"], *trial_headers(options)], options.encoding)
@@ -38,6 +39,7 @@ def _schedule(blocks: tuple[Block, ...], path: Path) -> Schedule:
 
 
 def _from_table(table: Table, p: Parameters) -> Schedule:
+    check_limit(f"blocks in {table.path}", len(table.rows), MAX_BLOCKS)
     names: dict[str, str] = {}
     columns: dict[str, dict[str, Column]] = {"p": {}, "isi": {}}
     for column in table.columns:
@@ -50,6 +52,7 @@ def _from_table(table: Table, p: Parameters) -> Schedule:
                 raise InputError(f"{table.path} has two columns named {column.heading!r}")
     if not names:
         raise InputError(f"{table.path} has no columns for an event, such as p_A and isi_A")
+    check_limit(f"events in {table.path}", len(names), MAX_EVENTS)
     for kind, name in ((kind, name) for kind in columns for name in names.values()):
         if name not in columns[kind]:
             raise InputError(f"{table.path} has no column {f'{kind}_{name}'!r}")
@@ -115,7 +118,14 @@ def _toml_block(entry: object) -> Block:
             raise InputError(f"{key} must be a table by event, such as {key} = {{ A = ... }}")
     probability = {event: _typed(value, as_share, "") for event, value in entry["p"].items()}
     isi = {event: _toml_latency(value) for event, value in entry["isi"].items()}
-    return Block(probability, isi, entry.get("trials", Block.trials))
+    return Block(probability, isi, _typed(entry.get("trials", Block.trials), _as_count, ""))
+
+
+def _as_count(value: Decimal, unit: str) -> int:
+    # "1.000" may well mean a thousand, so a decimal mark is not taken.
+    if unit or value.as_tuple().exponent != 0:
+        raise InputError(f"trials is {value}{unit}; it must be a whole number, in digits alone")
+    return int(value)
 
 
 def _toml_latency(value: Any) -> Any:

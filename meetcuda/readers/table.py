@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from meetcuda.errors import InputError
+from meetcuda.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINES, check_limit
 from meetcuda.readers.numbers import UNITS, as_ms, as_share, decimal_marks, parse_quantity
 from meetcuda.readers.text import read_text
 from meetcuda.task.schedule import check_event_name
@@ -32,6 +33,12 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return " ".join(text.split())
+
+
+def encoding_advice(shown: str, guessed: bool) -> str:
+    if (guessed and not shown.isascii()) or re.search(r"\ufffd|[ÂÃÐÑ][^\x00-\x7f]", shown):
+        return ". If these look garbled, name the file's encoding with --encoding"
+    return ""
 
 
 def column_key(name: str) -> str:
@@ -80,7 +87,13 @@ class Table:
         if column := self.find(name):
             return column
         headings = ", ".join(column.heading for column in self.columns)
-        raise InputError(f"{self.path} has no column {name!r}; it has {headings}")
+        raise InputError(
+            f"{self.path} has no column {name!r}; it has {headings}{self.advice(headings)}"
+        )
+
+    def advice(self, shown: str) -> str:
+        """What to add to a message that shows these labels, if they may be garbled."""
+        return encoding_advice(shown, self.guessed_encoding)
 
     def cell(self, row: Row, column: Column) -> "Cell":
         text = row.cells[column.position] if column.position < len(row.cells) else ""
@@ -164,6 +177,8 @@ def _is_named(column: Column, name: str) -> bool:
 def read_table(path: Path, headers: Sequence[Sequence[str]], encoding: str | None = None) -> Table:
     """Read the table under the first row that has all the columns of one of `headers`."""
     text = read_text(path, encoding)
+    check_limit(f"lines in {path}", max(map(text.content.count, "\r\n")), MAX_LINES)
+    check_limit(f"cells in {path}", max(map(text.content.count, DELIMITERS)), MAX_CELLS)
     widest: list[str] = []
     for delimiter in DELIMITERS:
         rows = _rows(path, text.content, delimiter)
@@ -177,7 +192,11 @@ def read_table(path: Path, headers: Sequence[Sequence[str]], encoding: str | Non
     if not widest:
         raise InputError(f"{path} is empty")
     wanted = ", or ".join(" and ".join(map(repr, names)) for names in headers)
-    raise InputError(f"{path} has no header with {wanted}; it has {', '.join(widest)[:200]!r}")
+    shown = ", ".join(widest)[:200]
+    raise InputError(
+        f"{path} has no header with {wanted}; it has {shown!r}"
+        + encoding_advice(shown, text.guessed)
+    )
 
 
 def _rows(path: Path, content: str, delimiter: str) -> Iterator[Row]:
@@ -191,6 +210,9 @@ def _rows(path: Path, content: str, delimiter: str) -> Iterator[Row]:
             # A quote that never closes swallows the rest of the file, delimiters and all.
             if raw and raw[-1].endswith("\n") and delimiter in raw[-1].partition("\n")[2]:
                 raise InputError(f"{path}, row {number}: a quotation mark is never closed")
+            while len(raw) > MAX_COLUMNS and not raw[-1]:
+                raw.pop()  # a spreadsheet may pad its rows with thousands of empty cells
+            check_limit(f"columns in {path}, row {number},", len(raw), MAX_COLUMNS)
             cells = [tidy(cell) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()

@@ -1,12 +1,14 @@
 """Decodes a text file however it was saved."""
 
 import codecs
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from meetcuda.errors import InputError
-from meetcuda.limits import MAX_FILE_BYTES, check_limit
+from meetcuda.limits import MAX_FILE_BYTES, MAX_TOML_BYTES, check_limit
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 MARKS = (
@@ -17,6 +19,7 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+MAX_KEY_DOTS = 100
 
 
 class Text(NamedTuple):
@@ -25,14 +28,14 @@ class Text(NamedTuple):
     """The file was no kind of Unicode, and was read as Windows-1252."""
 
 
-def read_text(path: Path, encoding: str | None = None) -> Text:
+def read_text(path: Path, encoding: str | None = None, limit: int = MAX_FILE_BYTES) -> Text:
     try:
-        check_limit(f"bytes in {path}", path.stat().st_size, MAX_FILE_BYTES)
+        check_limit(f"bytes in {path}", path.stat().st_size, limit)
         with path.open("rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to check beforehand
+            raw = file.read(limit + 1)  # a pipe has no size to check beforehand
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    check_limit(f"bytes in {path}", len(raw), MAX_FILE_BYTES)
+    check_limit(f"bytes in {path}", len(raw), limit)
     if raw.startswith(SPREADSHEET_MARKS):
         raise InputError(f"{path} is a spreadsheet or an archive; save it as CSV or TSV")
     encoding = encoding or _marked_encoding(raw)
@@ -61,7 +64,36 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    lines = read_text(path, limit=MAX_TOML_BYTES).content.splitlines()
+    too_deep = InputError(f"{path} is nested too deeply; a schedule or sweep needs four levels")
+    # The parser's time grows with the square of a dotted key's length.
+    if any(piece.count(".") > MAX_KEY_DOTS for line in lines for piece in _keys(line)):
+        raise too_deep
     try:
-        return tomllib.loads("\n".join(read_text(path).content.splitlines()))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        return tomllib.loads("\n".join(lines))
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_lookalike(lines, error)}") from None
+
+
+def _keys(line: str) -> list[str]:
+    return re.sub(r"\"[^\"]*\"|'[^']*'", "", line).partition("#")[0].split(",")
+
+
+def _lookalike(lines: list[str], error: ValueError) -> str:
+    """Names a character, pasted from a web page or a document, that looks like one of TOML's."""
+    place = re.search(r"line (\d+)", str(error))
+    line = "".join(lines[int(place[1]) - 1 : int(place[1])] if place else lines[-1:])
+    for character in line:
+        if character in "\u00a0\u202f\u2007":
+            return "; that line has a non-breaking space, so retype its spaces"
+        if not character.isascii() and unicodedata.category(character) in (
+            "Zs",
+            "Cf",
+            "Pi",
+            "Pf",
+            "Pd",
+        ):
+            return f"; that line has a {unicodedata.name(character).lower()}, so retype it"
+    return ""

@@ -10,6 +10,8 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from rapidfuzz.distance import OSA
+
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_EVENTS, MAX_TRIALS, check_limit
 from meetcuda.parameters import Parameters
@@ -107,7 +109,9 @@ class _Labels:
 
     def __str__(self) -> str:
         shown = [repr(cell.text) for cell in self.first.values()]
-        return f"the labels are {', '.join(shown[:12])}{' and more' if shown[12:] else ''}"
+        listing = ", ".join(shown[:12]) + (" and more" if shown[12:] else "")
+        advice = next(iter(self.first.values())).table.advice(listing) if shown else ""
+        return f"the labels are {listing}{advice}"
 
     def key(self, label: str, table: Table) -> str:
         if (key := tidy(label).casefold()) not in self.first:
@@ -137,10 +141,20 @@ class _Labels:
 
     def _note_near_misses(self, used: set[str]) -> None:
         """A mistyped label is not picked, which would quietly turn its trial into an omission."""
-        meant = {_letters(key): self.first[key].text for key in sorted(used)}
         for key, cell in self.first.items():
-            if key not in used and _letters(key) and (label := meant.get(_letters(key))):
-                warnings.warn(f"{cell.place}: {cell.text!r} is not read as {label!r}", stacklevel=1)
+            for label in (
+                label
+                for label in sorted(used)
+                if key not in used | OMISSION_WORDS and _resembles(key, label)
+            ):
+                warnings.warn(
+                    f"{cell.place}: {cell.text!r} is not read as {self.first[label].text!r}",
+                    stacklevel=1,
+                )
+
+
+def _resembles(one: str, other: str) -> bool:
+    return OSA.distance(one, other, score_cutoff=1) <= 1 or _letters(one) == _letters(other) != ""
 
 
 def _letters(label: str) -> str:
@@ -150,6 +164,7 @@ def _letters(label: str) -> str:
 def _from_trial_table(table: Table, options: TrialOptions) -> TrialSequence:
     label_column = table.column(options.event_column or "event")
     isi_column = table.column(options.isi_column)
+    check_limit(f"trials in {table.path}", len(table.rows), MAX_TRIALS)
     labels = [table.cell(row, label_column) for row in table.rows]
     *earlier, last = (label.text.casefold() for label in labels)
     if last.rstrip(":") in SUMMARY_WORDS and last not in earlier:

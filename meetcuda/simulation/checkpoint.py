@@ -5,6 +5,7 @@ writes one new part and then replaces the state file, which lists the parts. So 
 same early and late, and a kill at any moment leaves either the old checkpoint or the new.
 """
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
+from meetcuda.arguments import real_number
+from meetcuda.backends.base import COMPILED, Backend
 from meetcuda.backends.layout import State
 from meetcuda.errors import InputError
 from meetcuda.simulation.job import Job
@@ -21,6 +24,7 @@ from meetcuda.storage.folders import Manifest, claim
 from meetcuda.storage.formats import CHECKPOINT
 
 DEFAULT_INTERVAL_S = 30.0
+FLOAT64 = "reference:float64"
 
 
 def state_path(folder: Path, seed: int) -> Path:
@@ -46,7 +50,10 @@ class _Saved:
 
 class Checkpoint:
     def __init__(self, folder: Path, jobs: Sequence[Job], interval_s: float) -> None:
-        if not interval_s >= 0:
+        interval_s = (
+            interval_s if interval_s == math.inf else real_number("checkpoint_every", interval_s)
+        )
+        if interval_s < 0:
             raise InputError(f"checkpoint_every is {interval_s!r}; it must be 0 or more seconds")
         self.folder, self.jobs, self.interval_s = folder, jobs, interval_s
         self.saved = {job.seed: _Saved() for job in jobs}
@@ -55,8 +62,9 @@ class Checkpoint:
         self.manifest = {"settings": self.settings, "preset": setup.preset}
 
     @contextmanager
-    def resumed(self) -> Iterator[None]:
+    def resumed(self, backend: Backend | None = None) -> Iterator[None]:
         """Load the jobs' progress, hold the folder, and save again however the block ends."""
+        self.arithmetic = backend.arithmetic if backend else COMPILED
         with claim(self.folder, CHECKPOINT, self.manifest, self._load):
             try:
                 yield
@@ -83,7 +91,8 @@ class Checkpoint:
         save_arrays(self._part_path(job, job.done), CHECKPOINT, joined, facts)
         ends = [*saved.ends, job.done]
         arrays = state_arrays(job.state, job.tally)
-        save_arrays(state_path(self.folder, job.seed), CHECKPOINT, arrays, facts | {"ends": ends})
+        facts |= {"ends": ends, "arithmetic": self.arithmetic}
+        save_arrays(state_path(self.folder, job.seed), CHECKPOINT, arrays, facts)
         self.saved[job.seed] = _Saved(len(job.parts), ends, time.monotonic())
 
     def _load(self, manifest: Manifest) -> None:
@@ -98,12 +107,25 @@ class Checkpoint:
         for job in self.jobs:
             if (path := state_path(self.folder, job.seed)).exists():
                 arrays, facts = self._load_file(job, path)
+                self._check_arithmetic(arrays, facts)
                 job.state, job.tally = state_from(arrays)
                 job.done = facts["done"]
                 job.parts = [
                     self._load_file(job, self._part_path(job, e))[0] for e in facts["ends"]
                 ]
                 self.saved[job.seed] = _Saved(len(job.parts), facts["ends"])
+
+    def _check_arithmetic(self, arrays: Arrays, facts: Manifest) -> None:
+        """A run that changed its rounding half way would be no backend's result."""
+        # Where the file does not say, only its precision can tell.
+        single = COMPILED if self.arithmetic == FLOAT64 else self.arithmetic
+        used = facts.get("arithmetic", FLOAT64 if arrays["neurons"].dtype == np.float64 else single)
+        if used != self.arithmetic:
+            raise InputError(
+                f"the checkpoint in {self.folder} was made on the backend {used!r}, which rounds "
+                f"differently from {self.arithmetic!r}; it was left as it is. "
+                "Resume it on that backend, or use another folder"
+            )
 
     def _load_file(self, job: Job, path: Path) -> tuple[Arrays, Manifest]:
         arrays, facts = load_arrays(path, CHECKPOINT)

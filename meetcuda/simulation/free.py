@@ -1,13 +1,12 @@
 """A network left to itself: no task, no learning."""
 
-from numbers import Integral
-
 import numpy as np
 
+from meetcuda.arguments import whole_number
 from meetcuda.backends import choose_backend
 from meetcuda.backends.base import Backend
 from meetcuda.backends.layout import Counter, Member, first_non_finite, initial_state, new_logs
-from meetcuda.errors import DivergenceError, InputError
+from meetcuda.errors import DivergenceError
 from meetcuda.limits import check_memory
 from meetcuda.network import Network
 from meetcuda.parameters import Overrides
@@ -37,8 +36,7 @@ def free_run(
         The spikes: bool, (steps, neurons).
     """
     p, rule = resolve_model("hebbian", preset, params, network)
-    if not isinstance(steps, Integral) or not 0 <= steps <= MAX_STEPS:
-        raise InputError(f"steps is {steps!r}; it must be a whole number from 0 to {MAX_STEPS:,}")
+    steps = whole_number("steps", steps, 0, MAX_STEPS)
     shape = shape_of(network, 1, rule)
     check_memory(steps * shape.width + shape.working_bytes, "run fewer steps")
     chosen = choose_backend(backend)

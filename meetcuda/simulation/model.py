@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from meetcuda.arguments import plain
 from meetcuda.backends.base import Backend
 from meetcuda.backends.layout import State
 from meetcuda.errors import InputError
 from meetcuda.network import Network, draw_network
 from meetcuda.parameters import Overrides, Parameters, resolve
+from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.simulation.checkpoint import state_arrays, state_from, state_path
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
@@ -24,6 +26,7 @@ from meetcuda.storage.arrays import load_arrays, save_arrays
 from meetcuda.storage.files import check_output
 from meetcuda.storage.folders import read_manifest
 from meetcuda.storage.formats import CHECKPOINT, MODEL
+from meetcuda.task.schedule import event_names
 
 
 class Model:
@@ -35,6 +38,7 @@ class Model:
 
     Attributes:
         blocks, trials: How many it has been through.
+        time_scale: That of the first file of real trials, which later files then share.
     """
 
     def __init__(
@@ -49,7 +53,8 @@ class Model:
     ) -> None:
         self.parameters, self.rule = resolve_model(rule, preset, params, network)
         (self.seed,) = as_seeds([seed])
-        self.preset, self.events = preset, tuple(events)
+        self.preset, self.events = plain(preset), event_names(events)
+        self.time_scale: float | None = None
         self.network = network or draw_network(self.parameters, self.seed)
         self.blocks = self.trials = 0
         self._learned: tuple[State, np.ndarray] | None = None
@@ -60,10 +65,15 @@ class Model:
         *,
         backend: str | Backend = "auto",
         record: Recording | None = None,
+        reading: TrialOptions | None = None,
         progress: Progress | None = None,
     ) -> xr.Dataset:
         """Go through further blocks and return their result. An error changes nothing."""
-        blocks = as_schedule(schedule, self.parameters)
+        reading = as_options(reading)
+        reading = (
+            replace(reading, time_scale=self.time_scale) if reading.time_scale is None else reading
+        )
+        blocks = as_schedule(schedule, self.parameters, reading)
         blocks = replace(blocks, events=self.events or blocks.events)
         setup = Setup(
             blocks,
@@ -82,6 +92,7 @@ class Model:
         assert job.state is not None
         assert job.tally is not None
         self._learned, self.events = (job.state, job.tally), blocks.events
+        self.time_scale = blocks.time_scale if blocks.sequence else self.time_scale
         self.blocks += len(blocks.blocks)
         self.trials += blocks.trials
         return result
@@ -114,12 +125,14 @@ class Model:
         )
         model.parameters = resolve("paper", facts["parameters"])
         model.blocks, model.trials = facts["blocks"], facts["trials"]
+        model.time_scale = facts.get("time_scale")
         model._learned = state_from(arrays) if model.trials else None
         return model
 
     @classmethod
     def from_checkpoint(cls, folder: str | PathLike[str], seed: int = 0) -> "Model":
         """The trained network of one finished seed of a checkpointed run."""
+        (seed,) = as_seeds([seed])
         manifest = read_manifest(Path(folder), CHECKPOINT)
         settings = manifest["settings"]
         if settings["network"]:
@@ -139,4 +152,4 @@ class Model:
         return model
 
 
-_FACTS = ("seed", "rule", "preset", "events", "blocks", "trials")
+_FACTS = ("seed", "rule", "preset", "events", "blocks", "trials", "time_scale")

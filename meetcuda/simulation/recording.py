@@ -2,13 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
+from meetcuda.arguments import indices, listed, switch
 from meetcuda.backends.layout import PROBE_VARIABLES
 from meetcuda.errors import InputError, check_known
-from meetcuda.limits import MAX_NEURONS, MAX_TRIALS, check_limit
+from meetcuda.limits import MAX_NEURONS, MAX_TRIALS
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,11 @@ class Recording:
     traces: bool = True
 
     def __post_init__(self) -> None:
-        variables = [self.variables] if isinstance(self.variables, str) else self.variables
+        for name in ("spikes", "weights", "traces"):
+            # 0 and 1 stay as they were given, because the keys of stored runs hold them so.
+            if type(value := getattr(self, name)) is not int:
+                object.__setattr__(self, name, switch(name, value))
+        variables = listed("variables to record", self.variables, 100)
         for variable in variables:
             check_known("variable", variable, PROBE_VARIABLES)
         object.__setattr__(self, "variables", tuple(v for v in PROBE_VARIABLES if v in variables))
@@ -41,12 +45,9 @@ class Recording:
                 continue
             if not self.probes:
                 raise InputError(f"{name} to record are chosen, but neither spikes nor variables")
-            if not isinstance(chosen, Collection) or len(chosen) == 0:
+            if not (numbers := indices(f"{name} to record", chosen, limit)):
                 raise InputError(f"the {name} to record are {chosen!r}; give a list of some")
-            check_limit(f"{name} to record", len(chosen), limit)
-            if not all(isinstance(number, Integral) for number in chosen):
-                raise InputError(f"the {name} to record must be whole numbers")
-            object.__setattr__(self, name, tuple(sorted({int(number) for number in chosen})))
+            object.__setattr__(self, name, tuple(sorted(set(numbers))))
 
     @property
     def probes(self) -> bool:

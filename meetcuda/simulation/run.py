@@ -7,6 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from meetcuda.analysis.selections import check_is_result
 from meetcuda.backends.base import Backend
 from meetcuda.errors import DivergenceError, InputError
 from meetcuda.network import Network
@@ -75,6 +76,9 @@ def rerun(
     network: Network | None = None,
 ) -> xr.Dataset:
     """Run a result again from the settings that it carries."""
+    check_is_result(result)
+    if "seed" not in result.coords:
+        raise InputError("the result has no 'seed'; was it averaged away or renamed?")
     setup = Setup.from_json(json.loads(result.attrs["settings"]), network)
     if setup.first_trial:
         raise InputError("this result continued a trained model; run it again from that model")
@@ -103,7 +107,7 @@ def finish_jobs(
 
     with ExitStack() as stack:
         if checkpoint:
-            stack.enter_context(checkpoint.resumed())
+            stack.enter_context(checkpoint.resumed(workers.backend))
         count = counting(progress, len(jobs) * setup.schedule.trials, sum(j.done for j in jobs))
         workers.run(jobs, lambda job: None, after_stretch)
     return workers.backend.name

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from numbers import Integral
@@ -12,11 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from meetcuda.arguments import listed, plain
 from meetcuda.backends.layout import PATHWAYS, PROBE_VARIABLES, Shape
 from meetcuda.errors import InputError, check_known
-from meetcuda.limits import MAX_SEEDS, check_limit
+from meetcuda.limits import MAX_BLOCKS, MAX_SEEDS
 from meetcuda.network import Network
-from meetcuda.parameters import DEFAULT_RULES, NETWORK_PARAMETERS, Overrides, Parameters, resolve
+from meetcuda.parameters import (
+    DEFAULT_RULES,
+    NETWORK_PARAMETERS,
+    Overrides,
+    Parameters,
+    overrides,
+    resolve,
+)
 from meetcuda.readers.numbers import parse_ranges
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.schedules import read_schedule
@@ -72,7 +80,7 @@ class Setup:
         """From the arguments of `meetcuda.run`."""
         parameters, rule = resolve_model(rule, preset, params, network)
         schedule = as_schedule(schedule, parameters, reading)
-        return cls(schedule, parameters, rule, preset, record or Recording(), network)
+        return cls(schedule, parameters, rule, plain(preset), record or Recording(), network)
 
     @cached_property
     def shape(self) -> Shape:
@@ -110,6 +118,7 @@ class Setup:
         traces = recording.traces * p.post_cue_steps * shape.channels * 4
         weights = recording.weights * len(PATHWAYS) * shape.channels * shape.pool_size * 4
         kept = self.schedule.trials * (seeds * (128 + 2 * traces + weights) + traces)
+        kept += len(self.schedule.blocks) * p.post_cue_steps * shape.channels * 4
         samples = len(recording.chosen_neurons(shape.n_neurons)) * 2 * self.probed_steps
         samples *= len(recording.trials or self.trial_numbers)
         spike_bytes = recording.spikes * 48 * ASSUMED_RATE_HZ * p.dt_ms / 1000
@@ -168,12 +177,14 @@ def resolve_model(
 ) -> tuple[Parameters, str]:
     """The parameters and the rule, with the preset's defaults filled in."""
     parameters = resolve(preset, params)
-    rule = DEFAULT_RULES[preset] if rule is None else rule
+    rule = DEFAULT_RULES[plain(preset)] if rule is None else plain(rule)
     check_known("rule", rule, RULES)
     if network is not None:
         if not isinstance(network, Network):
             raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")
-        for name in NETWORK_PARAMETERS.intersection(params or ()):
+        # A whole Parameters may well be the one that the network was drawn with.
+        changed = () if isinstance(params, Parameters) else overrides(params)
+        for name in NETWORK_PARAMETERS.intersection(changed):
             raise InputError(f"{name} only shapes a drawn network, and a network was given")
     return parameters, rule
 
@@ -187,6 +198,7 @@ def as_schedule(
     schedule: ScheduleLike, parameters: Parameters, reading: TrialOptions | None = None
 ) -> Schedule:
     """From a built-in name, a file, or blocks."""
+    schedule = plain(schedule)
     if isinstance(schedule, Schedule):
         return schedule
     if isinstance(schedule, str) and schedule in SCHEDULES:
@@ -196,19 +208,16 @@ def as_schedule(
         if not path.suffix and not path.exists():
             check_known("schedule", str(schedule), SCHEDULES)
         return read_schedule(path, parameters, reading)
-    return Schedule(tuple(schedule) if isinstance(schedule, Iterable) else (schedule,))
+    return Schedule(tuple(listed("blocks", schedule, MAX_BLOCKS)))
 
 
 def as_seeds(seeds: Seeds) -> tuple[int, ...]:
-    if isinstance(seeds, str):
-        seeds = parse_ranges(seeds, "seeds")
-    if isinstance(seeds, Sized):
-        check_limit("seeds", len(seeds), MAX_SEEDS)
-    listed = list(seeds) if isinstance(seeds, Iterable) else [seeds]
-    if not listed:
+    if isinstance(text := plain(seeds), str):
+        seeds = parse_ranges(text, "seeds")
+    if not (given := listed("seeds", seeds, MAX_SEEDS)):
         raise InputError("no seeds were given")
     seen: dict[int, None] = {}
-    for seed in listed:
+    for seed in given:
         if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
             raise InputError(f"a seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
         if seed in seen:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import torch
 
+from meetcuda.arguments import indices, whole_number
 from meetcuda.backends import choose_backend
 from meetcuda.backends.base import Backend
 from meetcuda.backends.layout import (
@@ -55,9 +56,7 @@ class Stepper:
         """`least_squares` chooses FORCE's update. The other rules are patterns of `set` calls."""
         p, rule = resolve_model("force" if least_squares else "hebbian", preset, params, network)
         self.seeds = as_seeds(seeds)
-        if not isinstance(channels, int) or not 1 <= channels <= MAX_EVENTS:
-            raise InputError(f"channels is {channels!r}; it must be from 1 to {MAX_EVENTS}")
-        self.channels = channels
+        self.channels = channels = whole_number("channels", channels, 1, MAX_EVENTS)
         size, shape = len(self.seeds), shape_of(network or p, channels, rule)
         check_memory(size * shape.working_bytes, "use fewer seeds")
         chosen = choose_backend(backend, size, core_count())
@@ -126,6 +125,7 @@ class Stepper:
         self.controls.copy_(torch.from_numpy(row))
 
     def _mask(self, channels: Channels) -> int:
+        channels = indices("channels", channels, 1000)
         for channel in channels:
             if channel not in range(self.channels):
                 raise InputError(f"there is no channel {channel!r}; use 0 to {self.channels - 1}")

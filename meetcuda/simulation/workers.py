@@ -7,11 +7,10 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from numbers import Integral
 
+from meetcuda.arguments import whole_number
 from meetcuda.backends import choose_backend
 from meetcuda.backends.base import Backend
-from meetcuda.errors import InputError
 from meetcuda.limits import available_memory, check_memory, core_count
 from meetcuda.simulation.engine import run_batch, working_bytes
 from meetcuda.simulation.job import Job
@@ -94,8 +93,7 @@ class Workers:
             kept_bytes: The size of all results, if they stay in memory; else each thread is
                 taken to hold one job's.
         """
-        if threads is not None and (not isinstance(threads, Integral) or threads < 1):
-            raise InputError(f"threads is {threads!r}; it must be a whole number, at least 1")
+        threads = None if threads is None else whole_number("threads", threads, 1)
         chosen = choose_backend(backend, jobs, threads or core_count())
         each = max(
             working_bytes(setup, chosen) + (0 if kept_bytes else setup.result_bytes(1))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -52,7 +53,9 @@ def _opened(path: Path, kind: Format) -> Iterator[tuple[Any, dict[str, Any]]]:
             facts = json.loads((file.metadata() or {}).get("facts", "{}"))
             kind.check(facts, path)
             yield file, facts
-    except (safetensors.SafetensorError, json.JSONDecodeError, OSError):
+    except (safetensors.SafetensorError, json.JSONDecodeError, RecursionError, OSError):
+        if not os.access(path, os.R_OK):
+            raise InputError(f"cannot read {path}: Permission denied") from None
         raise _damaged(path, kind) from None
 
 

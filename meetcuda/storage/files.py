@@ -1,10 +1,12 @@
 """Writes a file whole or not at all."""
 
+import errno
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from meetcuda.errors import InputError, StorageError
@@ -22,6 +24,8 @@ def check_output(path: Path, overwrite: bool) -> None:
             raise InputError(f"{path} is not an ordinary file")
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(f"{path} is read-only")
         if not path.parent.is_dir():
             raise InputError(f"cannot write {path}: there is no folder {path.parent}")
         with tempfile.TemporaryFile(dir=path.parent):
@@ -36,10 +40,14 @@ def replacing(path: Path) -> Iterator[Path]:
     destination = path.resolve()  # write through a link, not over it
     temporary = destination.with_name(UNFINISHED.replace("*", secrets.token_hex(8)))
     try:
+        if destination.is_file():
+            _inherit(destination, temporary)
         yield temporary
         _sync(temporary)
         temporary.replace(destination)
-        _sync(destination.parent)
+        # The file is in place by now, and some file systems cannot open or sync a folder.
+        with suppress(OSError):
+            _sync(destination.parent)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise StorageError(f"cannot write {path}: {reason}") from error
@@ -52,9 +60,23 @@ def write_bytes(path: Path, content: bytes) -> None:
         temporary.write_bytes(content)
 
 
+def _inherit(old: Path, new: Path) -> None:
+    """Give the new file the old one's group, owner, permissions and ACL, as far as is allowed."""
+    new.touch()
+    status = old.stat()
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(OSError):
+            os.chown(new, owner, group)
+    with suppress(OSError):
+        shutil.copystat(old, new)
+
+
 def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
     finally:
         os.close(descriptor)

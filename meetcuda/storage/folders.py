@@ -6,11 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from meetcuda.errors import InputError
 from meetcuda.storage.files import UNFINISHED, write_bytes
 from meetcuda.storage.formats import Format
+from meetcuda.storage.locks import held_elsewhere
 
 LOCK = ".lock"
 Manifest = dict[str, Any]
@@ -26,7 +25,9 @@ def read_manifest(folder: Path, kind: Format) -> Manifest:
         manifest = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder} is not a meetcuda {kind.name}: it has no {path.name}") from None
-    except ValueError:
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError):
         raise InputError(f"{path} is truncated or damaged; it was left as it is") from None
     kind.check(manifest, path)
     return manifest
@@ -47,12 +48,12 @@ def claim(
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _stored_manifest(folder, kind)  # a stranger's folder does not even get a lock file
-        lock = FileLock(folder / LOCK).acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"{folder} is in use by another meetcuda process") from None
+        lock = (folder / LOCK).open("ab")
     except OSError as error:
         raise InputError(f"cannot use {folder} as a folder: {error.strerror}") from None
     with lock:
+        if held_elsewhere(lock, exclusive=True):
+            raise InputError(f"{folder} is in use by another meetcuda process")
         stored = _stored_manifest(folder, kind)
         if stored is not None:
             inspect(stored)

@@ -8,14 +8,27 @@ from typing import Any
 import xarray as xr
 
 from meetcuda.errors import InputError
+from meetcuda.limits import check_memory
 from meetcuda.storage.files import check_output, replacing
 from meetcuda.storage.formats import RESULT
+from meetcuda.storage.locks import held_elsewhere
 
 
 def save_result(result: xr.Dataset, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write a result whole or not at all. An existing file is kept unless `overwrite` is set."""
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"result is a {type(result).__name__}, not an xarray.Dataset")
     check_output(Path(path), overwrite)
-    write_netcdf(result, Path(path))
+    stacked = [
+        name for name, index in result.indexes.items() if index.nlevels > 1 and name in result.dims
+    ]
+    # Arithmetic may have dropped the attributes, and a sweep's dataset has another stamp.
+    stamp = {} if result.attrs.get("format") == RESULT.stamp()["format"] else RESULT.stamp()
+    stamped = result.reset_index(stacked).assign_attrs(stamp)
+    try:
+        write_netcdf(stamped, Path(path))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"netCDF cannot hold this result: {error}") from None
 
 
 class _DeferringFile(io.FileIO):
@@ -43,7 +56,8 @@ class _DeferringFile(io.FileIO):
 def write_netcdf(result: xr.Dataset, path: Path) -> None:
     with replacing(path) as temporary, _DeferringFile(temporary, "w+") as file:
         try:
-            result.to_netcdf(file, engine="h5netcdf")
+            # An encoding from an earlier file would cut longer names, and round new values.
+            result.drop_encoding().to_netcdf(file, engine="h5netcdf")
         finally:
             if file.failure:
                 raise file.failure
@@ -55,10 +69,17 @@ def load_result(path: str | PathLike[str]) -> xr.Dataset:
     if not path.is_file():
         raise InputError(f"{path} is missing or not a file")
     try:
-        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as stored:
-            RESULT.check(stored.attrs, path)
-            return stored.load()
+        # HDF5 is given an open file, because it refuses a path on a file system without locks.
+        with path.open("rb") as file:
+            if held_elsewhere(file, exclusive=False):
+                raise InputError(f"{path} is locked by another program; close it there first")
+            with xr.open_dataset(file, engine="h5netcdf", decode_timedelta=False) as stored:
+                RESULT.check(stored.attrs, path)
+                check_memory(stored.nbytes, "open it lazily, with xarray.open_dataset")
+                return stored.load().drop_encoding()
     except InputError:
         raise
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(f"{path} is truncated, damaged or not a meetcuda result") from None

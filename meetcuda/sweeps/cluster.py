@@ -25,13 +25,28 @@ def capacity_here(settings: Settings, backend: str, runs: int) -> tuple[str, int
     return __version__, Workers.plan(backend, 1, runs, [setup]).batch_limit(setup)
 
 
-def run_here(batch: list[tuple[Settings, int]], backend: str) -> list[bytes]:
+def run_here(
+    batch: list[tuple[Settings, int]], backend: str, version: str = __version__
+) -> list[bytes]:
     """On a worker: run one batch, in parts if it was sized for a larger worker."""
+    if version != __version__:  # a worker may join at any time, so every batch asks
+        raise BackendError(f"a worker has meetcuda {__version__}, not {version}")
     jobs = [Job(Setup.from_json(settings), seed) for settings, seed in batch]
     workers = Workers.plan(backend, 1, len(jobs), [job.setup for job in jobs])
     for part in in_batches(jobs, workers.batch_limit):
         run_batch(part, workers.backend)
     return [pack_run(job, workers.backend.name) for job in jobs]
+
+
+def _outcome(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    error = future.exception()
+    if error is not None and not isinstance(error, KilledWorker | CancelledError):
+        raise BackendError(
+            f"the worker that was given a run cannot run this sweep: {error}"
+        ) from error
+    return future.result()
 
 
 class Cluster:
@@ -64,9 +79,11 @@ class Cluster:
         """What the smallest worker takes, but small enough to give every worker some."""
         kind = (setup.shape, setup.log_bytes_per_trial)
         while kind not in self.limits:
-            self.client.wait_for_workers(1)
-            threads = self.client.nthreads()
             arguments = (setup.to_json(), self.backend, self.runs)
+            # Only a waiting task makes an adaptive cluster start a worker. It also brings back
+            # that worker's own OSError, which below could not be told from a lost connection.
+            _outcome(self.client.submit(capacity_here, *arguments, pure=False))
+            threads = self.client.nthreads()
             answers = self.client.run(capacity_here, *arguments, on_error="return")
             limits = []
             for worker, answer in answers.items():
@@ -99,13 +116,15 @@ class Cluster:
                     room = 2 * max(1, sum(self.client.nthreads().values())) - len(pending)
                     for batch in islice(batches, max(0, room)):
                         settings = [(job.setup.to_json(), job.seed) for job in batch]
-                        future = self.client.submit(run_here, settings, self.backend, pure=False)
+                        future = self.client.submit(
+                            run_here, settings, self.backend, __version__, pure=False
+                        )
                         pending[future] = batch
                         completed.add(future)
                     if not pending:
                         return
                     future = next(completed)
-                    for job, packed in zip(pending.pop(future), future.result(), strict=True):
+                    for job, packed in zip(pending.pop(future), _outcome(future), strict=True):
                         store.put(job, packed)
                         count(job.remaining)
         except MeetcudaError:

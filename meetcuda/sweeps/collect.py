@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from meetcuda.arguments import listed, plain, whole_number
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import check_memory
 from meetcuda.simulation.job import Job
@@ -34,6 +35,7 @@ def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKAB
     the last 10 trials of each block. Those of `variables` that the runs kept are added. NaN stands
     where a run has no value: it did not finish, or has fewer trials, times or channels.
     """
+    variables = listed("variables", variables, 100)
     for name in variables:
         check_known("variable", name, STACKABLE)
     grid, store = _open(folder)
@@ -112,10 +114,10 @@ def open_sweep_run(
     """One run's whole result, with any recording. What is left out is the first of its list."""
     grid, store = _open(folder)
     schedules = {entry.name: entry for entry in grid.schedules}
-    schedule = grid.schedules[0].name if schedule is None else schedule
+    schedule = grid.schedules[0].name if schedule is None else plain(schedule)
     check_known("schedule", schedule, schedules)
-    setup = grid.setup(setting, rule or grid.rules[0], schedules[schedule])
-    job = Job(setup, grid.seeds[0] if seed is None else seed)
+    setup = grid.setup(setting, plain(rule) or grid.rules[0], schedules[schedule])
+    job = Job(setup, grid.seeds[0] if seed is None else whole_number("seed", seed))
     if store.summary(job) is None:
         raise InputError(f"{folder} holds no finished run with these settings")
     return store.load(job)

@@ -2,14 +2,16 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from meetcuda.arguments import listed, plain
 from meetcuda.errors import InputError, check_known, located
-from meetcuda.limits import MAX_SWEEP_RUNS, check_limit
-from meetcuda.parameters import Parameters, resolve
+from meetcuda.limits import MAX_SWEEP_RUNS, MAX_SWEEP_SETTINGS, check_limit
+from meetcuda.parameters import Parameters, overrides, resolve
 from meetcuda.readers.numbers import parse_ranges
 from meetcuda.readers.text import read_toml
 from meetcuda.simulation.job import Job
@@ -104,7 +106,7 @@ def _parse(document: Mapping[str, Any], folder: Path) -> Grid:
         check_known("key", key, KEYS)
     if "schedules" not in given:
         raise InputError('no schedules are given; add a line such as schedules = ["fig7"]')
-    preset, vary = given.get("preset", "paper"), given.get("vary", "together")
+    preset, vary = plain(given.get("preset", "paper")), plain(given.get("vary", "together"))
     check_known("way to vary", vary, WAYS_TO_VARY)
     params, axes = _table(given, "params"), _table(given, "grid")
     for name in axes:
@@ -133,25 +135,28 @@ def _parse(document: Mapping[str, Any], folder: Path) -> Grid:
         recording=_recording(_table(given, "record")),
     )
     check_limit("runs", math.prod(grid.shape), MAX_SWEEP_RUNS)
+    check_limit("settings", math.prod(grid.shape[:-1]), MAX_SWEEP_SETTINGS)
     for _ in grid.setups():  # making each one checks it
         pass
     return grid
 
 
 def _table(given: Mapping[str, Any], key: str) -> dict[str, Any]:
-    if not isinstance(table := given.get(key, {}), Mapping):
+    table = given.get(key, {})
+    if isinstance(table, Parameters):
+        return overrides(table)
+    if not isinstance(table, Mapping):
         raise InputError(f"{key} must be a table; write its entries under [{key}]")
     return dict(table)
 
 
 def _listed(name: str, values: Any) -> list[Any]:
-    values = values.tolist() if hasattr(values, "tolist") else values
-    values = list(values) if isinstance(values, list | tuple | range) else [values]
+    values = listed(f"values of {name}", values, MAX_SWEEP_SETTINGS)
     if not values:
         raise InputError(f"{name} is an empty list")
-    for index, value in enumerate(values):
-        if value in values[:index]:
-            raise InputError(f"{value!r} stands twice in {name}")
+    counts = Counter(value for value in values if isinstance(value, str | int | float | None))
+    for value in (value for value, count in counts.items() if count > 1):
+        raise InputError(f"{value!r} stands twice in {name}")
     return values
 
 

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any, ClassVar
 
-from meetcuda.errors import InputError, located
-from meetcuda.limits import MAX_EVENTS, MAX_TRIALS, check_limit
+from meetcuda.arguments import is_several, listed, named, plain, real_number, whole_number
+from meetcuda.errors import InputError, check_known, located
+from meetcuda.limits import MAX_BLOCKS, MAX_EVENTS, MAX_TRIALS, check_limit
 from meetcuda.parameters import Parameters
 
 MS_PER_UNIT = {"ms": 1, "s": 1000}
@@ -34,31 +34,36 @@ class Block:
     trials: int = 100
 
     def __post_init__(self) -> None:
-        if not _is(self.trials, Integral) or self.trials < 1:
-            raise InputError(f"trials is {self.trials!r}; it must be a whole number, at least 1")
-        for name, values in (("p", self.p), ("isi", self.isi)):
-            if not isinstance(values, Mapping):
-                raise InputError(f"{name} is {values!r}; it must map event names to values")
-        if not self.p:
+        trials = whole_number("trials", self.trials, 1)
+        given_p, given_isi = (
+            named(name, getattr(self, name), "event names") for name in ("p", "isi")
+        )
+        if not given_p:
             raise InputError("p names no event")
-        p = {event: _number(f"p({event})", value, 1) for event, value in self.p.items()}
+        check_limit("events", len(given_p), MAX_EVENTS)
+        p = {plain(event): _number(f"p({event})", value, 1) for event, value in given_p.items()}
         for event in p:
             check_event_name(event)
-            if p[event] > 0 and event not in self.isi:
+            if p[event] > 0 and event not in given_isi:
                 raise InputError(f"event {event!r} has a probability but no isi")
-        for event in self.isi.keys() - p.keys():
+        for event in given_isi.keys() - p.keys():
             raise InputError(f"event {event!r} has an isi but no probability")
         if (total := sum(p.values())) > 1 + TOLERANCE:
             raise InputError(f"{' + '.join(f'p({e})' for e in p)} is {total:g}, more than 1")
-        isi = {event: _latency(f"isi({event})", value) for event, value in self.isi.items()}
+        isi = {plain(e): _latency(f"isi({e})", value) for e, value in given_isi.items()}
         # Copies, so that a caller who reuses a dict cannot change a block that was checked.
-        for name, value in (("p", p), ("isi", isi), ("trials", int(self.trials))):
+        for name, value in (("p", p), ("isi", isi), ("trials", trials)):
             object.__setattr__(self, name, value)
 
     def latencies(self, event: str) -> Mapping[float, float]:
         """The probability of each latency, given the event."""
         latency = self.isi.get(event, {})
         return latency if isinstance(latency, Mapping) else {latency: 1.0}  # type: ignore[dict-item]
+
+
+def event_names(events: Any) -> tuple[str, ...]:
+    """The names in order. "AB" stands for A and B."""
+    return tuple(listed("events", tuple(events) if isinstance(events, str) else events, MAX_EVENTS))
 
 
 def check_event_name(name: object) -> None:
@@ -68,13 +73,8 @@ def check_event_name(name: object) -> None:
         raise InputError(f"an event's name must be printable text, not {name!r}")
 
 
-def _is(value: object, kind: type) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool)
-
-
 def _number(name: str, value: Any, most: float = math.inf) -> float:
-    if not _is(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} is {value!r}, not a number")
+    value = real_number(name, value)
     if not 0 <= value <= most:
         raise InputError(f"{name} is {value:g}, {'below 0' if value < 0 else 'more than 1'}")
     return float(value)
@@ -83,9 +83,10 @@ def _number(name: str, value: Any, most: float = math.inf) -> float:
 def _latency(name: str, value: Any) -> float | dict[float, float]:
     if isinstance(value, Mapping):
         shares = {_number(name, ms): _number(f"a share of {name}", q, 1) for ms, q in value.items()}
-    elif isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1:
-        counts = Counter(_number(name, ms) for ms in value)
-        shares = {ms: count / len(value) for ms, count in counts.items()}
+    elif is_several(value):
+        latencies = listed(f"latencies in {name}", value, MAX_TRIALS)
+        counts = Counter(_number(name, ms) for ms in latencies)
+        shares = {ms: count / len(latencies) for ms, count in counts.items()}
     else:
         return _number(name, value)
     if abs((total := sum(shares.values())) - 1) > TOLERANCE:
@@ -104,6 +105,13 @@ def check_latency(name: str, ms: float, p: Parameters) -> None:
 
 Outcome = tuple[str, float] | None
 """An event and its latency in ms, or None for an omission."""
+
+
+def _outcomes(given: Any) -> tuple[Outcome, ...]:
+    return tuple(
+        None if outcome is None else (plain(outcome[0]), plain(outcome[1]))
+        for outcome in listed("trials", given, MAX_TRIALS)
+    )
 
 
 @dataclass(frozen=True)
@@ -127,14 +135,28 @@ class Schedule:
     """The fields that change no result."""
 
     def __post_init__(self) -> None:
+        time_scale = plain(self.time_scale)
+        if real_number("time_scale", time_scale) <= 0:
+            raise InputError(f"time_scale is {time_scale}; it must be above 0")
+        check_known("time unit", plain(self.time_unit), MS_PER_UNIT)
+        tidied = {
+            "blocks": tuple(listed("blocks", self.blocks, MAX_BLOCKS)),
+            "events": event_names(self.events),
+            "sequence": None if self.sequence is None else _outcomes(self.sequence),
+            "name": str(plain(self.name)),
+            "time_scale": time_scale,
+            "time_unit": plain(self.time_unit),
+        }
+        for name, value in tidied.items():
+            object.__setattr__(self, name, value)
         if not self.blocks:
             raise InputError("the schedule has no blocks")
         for number, block in enumerate(self.blocks, 1):
             if not isinstance(block, Block):
                 raise InputError(f"block {number} is {block!r}, not a meetcuda.Block")
-        named = tuple(dict.fromkeys(event for block in self.blocks for event in block.p))
-        object.__setattr__(self, "events", tuple(self.events) or named)
-        for event in set(named) - set(self.events):
+        in_blocks = tuple(dict.fromkeys(event for block in self.blocks for event in block.p))
+        object.__setattr__(self, "events", self.events or in_blocks)
+        for event in set(in_blocks) - set(self.events):
             raise InputError(f"event {event!r} is not one of {', '.join(self.events)}")
         check_limit("events", len(self.events), MAX_EVENTS)
         check_limit("trials", self.trials, MAX_TRIALS)
@@ -144,7 +166,7 @@ class Schedule:
         cls, outcomes: Sequence[Outcome], events: Sequence[str], name: str = "custom"
     ) -> "Schedule":
         """Given trials. Their true statistics are unknown, so the target is their frequencies."""
-        check_limit("trials", len(outcomes), MAX_TRIALS)
+        outcomes, events = _outcomes(outcomes), event_names(events)
         latencies: dict[str, list[float]] = {event: [] for event in events}
         for event, isi in filter(None, outcomes):
             latencies.setdefault(event, []).append(isi)

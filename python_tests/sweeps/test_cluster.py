@@ -1,6 +1,7 @@
 """A real scheduler and two worker processes, all on 127.0.0.1."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from contextlib import ExitStack
 
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, LocalCluster
 
 import meetcuda
 from helpers import QUICK, quick_blocks, wait_until
@@ -22,27 +23,78 @@ GRID = {
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
+SMALL = {"schedules": [quick_blocks()], "seeds": "0-7", "params": QUICK}
+
+
 @pytest.fixture
-def cluster(tmp_path):
+def scheduler(tmp_path):
+    """Its address, and a function that starts a worker with some modules of its own."""
     with ExitStack() as stack:
 
-        def start(name, *arguments):
+        def start(name, *arguments, **modules):
             # Each has a folder of its own, as on machines that share no disk.
             (home := tmp_path / name).mkdir()
-            command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
-            process = subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL)
+            for module, code in modules.items():
+                (home / f"{module}.py").write_text(code)
+            process = subprocess.Popen(
+                [sys.executable, "-m", "dask", *arguments, *LOOPBACK],
+                cwd=home,
+                env=os.environ | {"PYTHONPATH": str(home)},
+                stderr=subprocess.DEVNULL,
+            )
             stack.enter_context(process)
             stack.callback(process.kill)
             return process
 
+        def worker(name, **modules):
+            return start(name, "worker", address, "--no-nanny", "--nthreads", "1", **modules)
+
         file = tmp_path / "scheduler" / "address.json"
-        scheduler = start("scheduler", "scheduler", "--port", "0", "--scheduler-file", file)
-        wait_until(lambda: file.exists() and file.read_text().endswith("}"), scheduler)
+        process = start("scheduler", "scheduler", "--port", "0", "--scheduler-file", file)
+        wait_until(lambda: file.exists() and file.read_text().endswith("}"), process)
         address = json.loads(file.read_text())["address"]
-        workers = [start(n, "worker", address, "--no-nanny", "--nthreads", "1") for n in "ab"]
-        client = stack.enter_context(Client(address, set_as_default=False))
+        yield address, worker
+
+
+@pytest.fixture
+def cluster(scheduler):
+    address, worker = scheduler
+    workers = [worker(name) for name in "ab"]
+    with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=120)
         yield address, client, workers
+
+
+def test_a_worker_that_joins_late_is_checked_for_its_version(scheduler, tmp_path):
+    address, worker = scheduler
+    workers = [worker("first")]
+
+    def swap(done, total):
+        if done and len(workers) == 1:
+            workers[0].kill()
+            code = "import meetcuda.version as v; v.__version__ = '9.9'"
+            workers.append(worker("second", sitecustomize=code))
+
+    with pytest.raises(meetcuda.BackendError, match=r"meetcuda 9\.9"):
+        meetcuda.sweep(SMALL, tmp_path / "out", scheduler=address, progress=swap)
+
+
+def test_a_worker_whose_torch_is_broken_is_reported(scheduler, tmp_path):
+    address, worker = scheduler
+    worker("broken", torch="raise OSError('libcudnn.so.9: cannot open shared object file')")
+    with pytest.raises(meetcuda.BackendError, match="libcudnn"):
+        meetcuda.sweep(SMALL, tmp_path / "out", scheduler=address)
+
+
+def test_an_adaptive_cluster_starts_its_first_worker(tmp_path):
+    addresses = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", **addresses}
+    with (
+        LocalCluster(n_workers=0, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        local.adapt(minimum=0, maximum=1)
+        assert (meetcuda.sweep(SMALL, tmp_path, scheduler=client).status == "done").all()
 
 
 def test_a_killed_worker_changes_no_bit(cluster, tmp_path, monkeypatch):
