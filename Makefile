@@ -5,9 +5,10 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
-ALL_NATIVE := $(NATIVE) $(wildcard bench/*.cpp python_tests/shim/*.cpp python_tests/shim/*.h)
+ALL_NATIVE := $(NATIVE) $(shell find bench python_tests -name '*.h' -o -name '*.cpp')
+GPU_TESTS := python_tests/backends python_tests/simulation python_tests/task python_tests/ptx/planted_faults.py
 
-.PHONY: demo test lint format bench test-install
+.PHONY: demo test lint format bench test-install test-ptx
 
 demo: .venv/built
 	mkdir -p out
@@ -30,6 +31,11 @@ format: .venv/dev
 bench: .venv/built
 	$(BIN)/python bench/step_bench.py
 
+# The GPU's tests without a GPU. They need a CUDA build of torch, which takes several GB.
+test-ptx: .venv-ptx/ready
+	.venv-ptx/bin/python python_tests/ptx/emulate.py -m pytest -n auto --dist worksteal \
+	  -k 'cuda] or cuda- or cuda_graph or every_gpu or planted' $(GPU_TESTS)
+
 test-install:
 	PYTHON='$(PYTHON)' TORCH='$(TORCH)' bash python_tests/install.sh
 
@@ -47,4 +53,10 @@ test-install:
 .venv/dev: .venv/built
 	$(BIN)/python -c 'import tomllib; extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; print(*(p for e in extras.values() for p in e if "meetcuda" not in p), sep="\n")' > $@.txt
 	$(BIN)/pip install -q -r $@.txt
+	touch $@
+
+.venv-ptx/ready: .venv/dev
+	$(PYTHON) -m venv .venv-ptx
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $@.txt
+	.venv-ptx/bin/pip install -q -r $@.txt hypothesis pybind11 pytest pytest-xdist setuptools
 	touch $@

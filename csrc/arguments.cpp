@@ -10,6 +10,7 @@ namespace {
 using torch::headeronly::ScalarType;
 using torch::stable::Tensor;
 using torch::stable::detail::to;
+using Arguments = std::vector<std::optional<Tensor>>;
 
 struct Type {
   ScalarType scalar;
@@ -28,24 +29,30 @@ struct Argument {
 
 // In the order of the schema and of struct Tensors.
 constexpr Argument kArguments[] = {
-    {"cells", kFloat, 3, false},     {"weights", kByte, 4, false},
-    {"inhibitory", kBool, 2, false}, {"input_weights", kFloat, 3, false},
-    {"feedback", kFloat, 3, false},  {"constants", kFloat, 2, false},
-    {"noise_key", kInt64, 1, false}, {"program", kInt32, 3, false},
-    {"current", kFloat, 3, false},   {"probe_columns", kInt32, 2, false},
-    {"neurons", kFloat, 3, true},    {"traces", kFloat, 3, true},
-    {"readouts", kFloat, 4, true},   {"covariance", kFloat, 4, true},
-    {"outputs", kFloat, 3, true},    {"counters", kInt64, 2, true},
-    {"when_log", kFloat, 3, true},   {"what_log", kFloat, 3, true},
-    {"weight_log", kFloat, 5, true}, {"spike_log", kBool, 3, true},
-    {"probe_log", kFloat, 4, true},  {"scratch", kFloat, 3, true},
+    {"cells", kFloat, 3, false},          {"weights", kByte, 4, false},
+    {"inhibitory", kBool, 2, false},      {"input_weights", kFloat, 3, false},
+    {"feedback", kFloat, 3, false},       {"constants", kFloat, 2, false},
+    {"noise_key", kInt64, 1, false},      {"program", kInt32, 3, false},
+    {"current", kFloat, 3, false},        {"probe_columns", kInt32, 2, false},
+    {"neurons", kFloat, 3, true},         {"traces", kFloat, 3, true},
+    {"readouts", kFloat, 4, true},        {"covariance", kFloat, 4, true},
+    {"outputs", kFloat, 3, true},         {"counters", kInt64, 2, true},
+    {"when_log", kFloat, 3, true},        {"what_log", kFloat, 3, true},
+    {"weight_log", kFloat, 5, true},      {"spike_log", kBool, 3, true},
+    {"probe_log", kFloat, 4, true},       {"scratch", kFloat, 3, true},
+    {"signal_weights", kFloat, 3, false}, {"signals", kFloat, 3, false},
+    {"teacher", kFloat, 3, false},        {"gate", kFloat, 3, false},
+    {"row_starts", kInt32, 2, false},     {"synapses", kInt32, 2, false},
+    {"trace_log", kFloat, 3, true},       {"count_log", kFloat, 3, true},
 };
 constexpr int kTensorCount = std::size(kArguments);
+constexpr int kRequiredCount = 22;  // the rest follow the numbers in the schema, and may be None
 static_assert(sizeof(Tensors) == kTensorCount * sizeof(void*));
 
 // The CUDA kernels load four numbers at a time.
 constexpr uintptr_t kAlignment = 16;
 constexpr int64_t kMaxLength = int64_t{1} << 30;
+constexpr int kMaxThreads = 4096;
 constexpr int64_t kMaxCount = int64_t{1} << 62;
 
 [[noreturn]] void refuse(const std::string& message) {
@@ -87,12 +94,14 @@ void check_kind(const Tensor& tensor, const Argument& argument, const Tensor& fi
 }
 
 // A write through one argument must not change another that has already been checked.
-void check_disjoint(const std::vector<Tensor>& tensors) {
-  uintptr_t begin[kTensorCount], end[kTensorCount];
+void check_disjoint(const Arguments& tensors) {
+  uintptr_t begin[kTensorCount] = {}, end[kTensorCount] = {};
   for (int i = 0; i < kTensorCount; ++i) {
-    begin[i] = address(tensors[i]);
-    end[i] = begin[i] + tensors[i].numel() * tensors[i].element_size();
-    for (int j = 0; j < i && kArguments[i].written; ++j) {
+    if (!tensors[i]) continue;
+    begin[i] = address(*tensors[i]);
+    end[i] = begin[i] + tensors[i]->numel() * tensors[i]->element_size();
+    for (int j = 0; j < i; ++j) {
+      if (!kArguments[i].written && !kArguments[j].written) continue;
       if (std::max(begin[i], begin[j]) < std::min(end[i], end[j])) {
         refuse(std::string(kArguments[i].name) + " overlaps " + kArguments[j].name);
       }
@@ -102,15 +111,25 @@ void check_disjoint(const std::vector<Tensor>& tensors) {
 
 class Unpacker {
  public:
-  explicit Unpacker(const std::vector<Tensor>& tensors) : tensors_(tensors) {}
+  explicit Unpacker(const Arguments& tensors) : tensors_(tensors) {}
 
-  int64_t size(std::string_view name, int dimension) const { return find(name).size(dimension); }
+  bool has(std::string_view name) const { return find(name).has_value(); }
+
+  int64_t size(std::string_view name, int dimension) const {
+    return has(name) ? find(name)->size(dimension) : 0;
+  }
+
+  Given given(std::string_view name) const {
+    return !has(name) ? kLeftOut : size(name, 0) == 1 ? kShared : kForEach;
+  }
 
   template <class T>
-  void take(T*& pointer, std::string_view name, std::initializer_list<int64_t> inner) const {
-    std::vector<int64_t> wanted{size("cells", 0)};
+  void take(T*& pointer, std::string_view name, std::initializer_list<int64_t> inner,
+            int given = kForEach) const {
+    if (!has(name)) return;
+    std::vector<int64_t> wanted{given == kShared ? 1 : size("cells", 0)};
     for (const int64_t length : inner) wanted.push_back(length);
-    const Tensor& tensor = find(name);
+    const Tensor& tensor = *find(name);
     if (!std::equal(wanted.begin(), wanted.end(), tensor.sizes().begin())) {
       refuse(std::string(name) + " has shape " + describe(tensor.sizes()) + ", not " +
              describe(wanted));
@@ -119,16 +138,31 @@ class Unpacker {
   }
 
  private:
-  const Tensor& find(std::string_view name) const {
+  const std::optional<Tensor>& find(std::string_view name) const {
     int index = 0;
     while (name != kArguments[index].name) ++index;
     return tensors_[index];
   }
 
-  const std::vector<Tensor>& tensors_;
+  const Arguments& tensors_;
 };
 
 int round_up(int value, int multiple) { return (value + multiple - 1) / multiple * multiple; }
+
+void read_optional_shape(const Unpacker& in, Shape& s) {
+  if (in.has("signals") != in.has("signal_weights"))
+    refuse("signals and signal_weights go together");
+  if (in.has("synapses") != in.has("row_starts")) refuse("synapses and row_starts go together");
+  s.sparse = in.has("synapses");
+  s.synapses = in_range("the length of synapses", in.size("synapses", 1), 0, kMaxLength);
+  s.signals = in_range("the count of signals", in.size("signal_weights", 1), 0, kMaxSignals);
+  s.signals_given = in.given("signals");
+  s.teacher_given = in.given("teacher");
+  s.gate_given = in.given("gate");
+  const int bins = static_cast<int>((int64_t{s.when_steps} + s.bin - 1) / s.bin);
+  s.trace_bins = in.has("trace_log") ? bins : 0;
+  s.count_bins = in.has("count_log") ? bins : 0;
+}
 
 Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size) {
   Shape s{};
@@ -140,6 +174,8 @@ Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size
   s.channels = in_range("the channel count of feedback", in.size("feedback", 1), 1, kMaxChannels);
   s.inputs = in_range("the row count of input_weights", in.size("input_weights", 1), 0, kMaxInputs);
   s.rows = op == Op::kStep ? 1 : in_range("program's length", in.size("program", 1), 0, kMaxLength);
+  s.cues =
+      in_range("the cue count of readouts", in.size("readouts", 1) / kReadoutRows, 1, kMaxCues);
   s.force = in.size("covariance", 1) > 0;
   s.has_current = in.size("current", 1) > 0;
   s.when_steps = in_range("when_log's length", in.size("when_log", 1), 0, kMaxLength);
@@ -154,7 +190,7 @@ Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size
 Tensors read_tensors(const Unpacker& in, const Shape& s) {
   Tensors t{};
   in.take(t.cells, "cells", {kCellRows, s.width});
-  in.take(t.weights, "weights", {s.planes, s.width, s.width});
+  in.take(t.weights, "weights", {s.planes, s.sparse ? 0 : s.width, s.width});
   in.take(t.inhibitory, "inhibitory", {s.width});
   in.take(t.input_weights, "input_weights", {s.inputs, s.width});
   in.take(t.feedback, "feedback", {s.channels, s.width});
@@ -165,8 +201,8 @@ Tensors read_tensors(const Unpacker& in, const Shape& s) {
   in.take(t.probe_columns, "probe_columns", {s.width});
   in.take(t.neurons, "neurons", {kNeuronRows, s.width});
   in.take(t.traces, "traces", {kTraceRows, s.pool_width});
-  in.take(t.readouts, "readouts", {kReadoutRows, s.channels, s.pool_width});
-  in.take(t.covariance, "covariance", {kPathways * s.force, s.pool_width, s.pool_width});
+  in.take(t.readouts, "readouts", {s.cues * kReadoutRows, s.channels, s.pool_width});
+  in.take(t.covariance, "covariance", {s.cues * kPathways * s.force, s.pool_width, s.pool_width});
   in.take(t.outputs, "outputs", {kPathways, s.channels});
   in.take(t.counters, "counters", {sizeof(Counters) / sizeof(int64_t)});
   in.take(t.when_log, "when_log", {s.when_steps, s.channels});
@@ -175,6 +211,14 @@ Tensors read_tensors(const Unpacker& in, const Shape& s) {
   in.take(t.spike_log, "spike_log", {s.spike_steps, s.width});
   in.take(t.probe_log, "probe_log", {s.probe_steps, kProbeVariables, s.probes});
   in.take(t.scratch, "scratch", {kScratchRows, s.width});
+  in.take(t.signal_weights, "signal_weights", {s.signals, s.width});
+  in.take(t.signals, "signals", {s.when_steps, s.signals}, s.signals_given);
+  in.take(t.teacher, "teacher", {s.when_steps, s.channels}, s.teacher_given);
+  in.take(t.gate, "gate", {s.when_steps, s.channels}, s.gate_given);
+  in.take(t.row_starts, "row_starts", {s.width + 1});
+  in.take(t.synapses, "synapses", {s.synapses});
+  in.take(t.trace_log, "trace_log", {s.trace_bins, s.pool_width});
+  in.take(t.count_log, "count_log", {s.count_bins, s.width});
   return t;
 }
 
@@ -184,7 +228,8 @@ bool fits(int64_t at, int64_t steps, int length) {
 
 const char* fault_in(const Row& row, const Shape& s) {
   if (row.steps < 0) return "steps is negative";
-  if (row.flags & ~kAllFlags) return "flags has an unknown bit";
+  if (row.flags & ((1 << kCueShift) - 1) & ~kAllFlags) return "flags has an unknown bit";
+  if (row.flags < 0 || cue_of(row) >= s.cues) return "flags names a cue that has no readouts";
   if (row.inputs >> s.inputs) return "inputs names a row that input_weights lacks";
   if ((row.teacher | row.gate | row.restore | row.label) >> s.channels) {
     return "teacher, gate, restore or label names a channel that does not exist";
@@ -213,28 +258,42 @@ const char* fault_in(const Counters& c, Op op, const Row* program, const Shape& 
 }  // namespace
 
 std::string schema(Op op) {
-  std::string text = op == Op::kStep ? "step(" : "run_program(";
+  std::string text = "(";
   char alias = 'a';
-  for (const Argument& argument : kArguments) {
-    text += argument.written ? std::string("Tensor(") + alias++ + "!) " : "Tensor ";
-    text += std::string(argument.name) + ", ";
+  for (int i = 0; i < kTensorCount; ++i) {
+    if (i == kRequiredCount) {
+      text += "int n_neurons, int pool_size, str instruction_set, ";
+      if (op == Op::kRunProgram) text += "int budget, ";
+    }
+    text += kArguments[i].written ? std::string("Tensor(") + alias++ + "!)" : "Tensor";
+    const std::string name = kArguments[i].name;
+    text += i < kRequiredCount ? " " + name + ", " : "? " + name + "=None, ";
   }
-  text += "int n_neurons, int pool_size, str instruction_set";
-  return text + (op == Op::kStep ? ") -> ()" : ", int budget) -> ()");
+  return text + "int bin=1, bool linear=False, int threads=0, bool checked=False)";
 }
 
 Call::Call(StableIValue* stack, Op op) {
-  for (int i = 0; i < kTensorCount; ++i) tensors.push_back(to<Tensor>(*stack++));
+  for (int i = 0; i < kRequiredCount; ++i) tensors.push_back(to<Tensor>(*stack++));
   const auto n_neurons = to<int64_t>(*stack++);
   const auto pool_size = to<int64_t>(*stack++);
   instruction_set = to<std::string>(*stack++);
-  batch.budget = op == Op::kStep ? 1 : to<int64_t>(*stack);
+  batch.budget = op == Op::kStep ? 1 : to<int64_t>(*stack++);
+  while (tensors.size() < kTensorCount) tensors.push_back(to<std::optional<Tensor>>(*stack++));
+  const auto bin = to<int64_t>(*stack++);
+  const auto linear = to<bool>(*stack++);
+  threads = in_range("threads", to<int64_t>(*stack++), 0, kMaxThreads);
+  checked = to<bool>(*stack);
   if (batch.budget < 1) refuse("budget must be at least 1");
 
-  for (int i = 0; i < kTensorCount; ++i) check_kind(tensors[i], kArguments[i], tensors[0]);
+  for (int i = 0; i < kTensorCount; ++i) {
+    if (tensors[i]) check_kind(*tensors[i], kArguments[i], *tensors[0]);
+  }
   const Unpacker in(tensors);
   batch.size = in_range("the batch size", in.size("cells", 0), 0, kMaxLength);
   batch.shape = read_shape(in, op, n_neurons, pool_size);
+  batch.shape.bin = in_range("bin", bin, 1, kMaxLength);
+  batch.shape.linear = linear;
+  read_optional_shape(in, batch.shape);
   batch.tensors = read_tensors(in, batch.shape);
   check_disjoint(tensors);
 }
@@ -242,15 +301,16 @@ Call::Call(StableIValue* stack, Op op) {
 void check_program(const Batch& batch, Op op, const Row* program, const Counters* counters) {
   const Shape& s = batch.shape;
   for (int network = 0; network < batch.size; ++network, program += s.rows) {
-    const std::string where = " of network " + std::to_string(network) + ": ";
+    const auto where = [&] { return " of network " + std::to_string(network) + ": "; };
     for (int i = 0; i < s.rows; ++i) {
-      const Row row = op == Op::kStep ? single_step(program[i], s) : program[i];
+      Row row = op == Op::kStep ? single_step(program[i], s) : program[i];
+      row.flags = program[i].flags;
       if (const char* fault = fault_in(row, s)) {
-        refuse("program row " + std::to_string(i) + where + fault);
+        refuse("program row " + std::to_string(i) + where() + fault);
       }
     }
     if (const char* fault = fault_in(counters[network], op, program, s)) {
-      refuse("counters" + where + fault);
+      refuse("counters" + where() + fault);
     }
   }
 }

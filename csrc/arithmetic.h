@@ -7,6 +7,9 @@
 // Functions are static because each CPU instruction set compiles its own copy.
 #pragma once
 
+#include <math.h>
+#include <string.h>
+
 #include "layout.h"
 
 namespace meetcuda {
@@ -23,7 +26,7 @@ template <class To, class From>
 static MEET_INLINE To bit_cast(From from) {
   static_assert(sizeof(To) == sizeof(From));
   To to;
-  __builtin_memcpy(&to, &from, sizeof to);
+  memcpy(&to, &from, sizeof to);
   return to;
 }
 
@@ -32,7 +35,7 @@ struct Scalar {
   using Float = float;
   using Bits = uint32_t;
   static MEET_INLINE float to_float(uint32_t x) { return static_cast<float>(static_cast<int>(x)); }
-  static MEET_INLINE float root(float x) { return __builtin_sqrtf(x); }
+  static MEET_INLINE float root(float x) { return sqrtf(x); }
 };
 
 // NaN passes through, so that a diverged state stays visible.
@@ -81,8 +84,8 @@ static MEET_INLINE float sigmoid(float x) {
   return 1.0f / (1.0f + exponential(-clamped));
 }
 
-static MEET_INLINE float scaled_error(float rate, bool target, float output) {
-  return rate * ((target ? 1.0f : 0.0f) - output);
+static MEET_INLINE float scaled_error(float rate, float target, float output, float gate) {
+  return rate * (target - output) * gate;
 }
 
 // FORCE forgets in a neuron's direction only while that keeps its diagonal entry of P in bounds.

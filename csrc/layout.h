@@ -1,4 +1,5 @@
-// The memory that Python and the kernels share. meetcuda/backends/layout.py mirrors it.
+// The memory that Python and the kernels share. meetcuda/backends/layout.py mirrors it, and a
+// test compares the two.
 #pragma once
 
 #include <cstdint>
@@ -13,6 +14,8 @@ namespace meetcuda {
 
 constexpr int kMaxChannels = 8;
 constexpr int kMaxInputs = 1 + kMaxChannels;
+constexpr int kMaxSignals = 256;
+constexpr int kMaxCues = 64;
 // The sum of this many bytes is still exact as a float.
 constexpr int kMaxWidth = 32768;
 // Neurons are padded with silent cells to a multiple of this, so that no loop has a tail.
@@ -55,6 +58,11 @@ enum Flag {
   kLearnIdentity = 32,  // ...and move the identity weights towards the label
   kAllFlags = 63,
 };
+// The flags' bits from here up count the cue whose readouts a row uses.
+constexpr int kCueShift = 8;
+
+// A sparse synapse is one word: its target, then its byte in the second plane, then in the first.
+constexpr int kTargetShift = 16;
 
 // A run of steps with constant inputs. Masks hold one bit per input or channel.
 struct Row {
@@ -65,7 +73,7 @@ struct Row {
   int32_t gate;
   int32_t restore;  // at the end, these channels take their timing weights from the shadow
   int32_t label;
-  int32_t when_at;   // where the first step goes in when_log, or -1
+  int32_t when_at;   // where the first step goes in when_log and stands in the signals, or -1
   int32_t what_at;   // where the identity goes in what_log and weight_log, or -1
   int32_t probe_at;  // where the first step goes in spike_log and probe_log, or -1
 };
@@ -93,6 +101,9 @@ struct Counters {
   int64_t bounded_updates;  // FORCE updates in which the bound on P held forgetting back
 };
 
+// An optional tensor is left out, given once for the batch, or given for each network.
+enum Given { kLeftOut, kShared, kForEach };
+
 struct Shape {
   int n_neurons, width;       // real and padded
   int pool_size, pool_width;  // real and padded; the pool is the first neurons
@@ -100,6 +111,12 @@ struct Shape {
   int force;  // 1 if there are covariance matrices
   int has_current;
   int when_steps, what_slots, weight_slots, spike_steps, probe_steps, probes;
+  int cues;              // each has readouts and covariance matrices of its own
+  int linear;            // 1 if the timing readout has no sigmoid
+  int sparse, synapses;  // 1 if row_starts and synapses stand in for weights; their length
+  int signals;
+  int signals_given, teacher_given, gate_given;
+  int bin, trace_bins, count_bins;
 };
 
 // The ops' tensors. Each has a leading batch dimension before the shape given here.
@@ -116,8 +133,8 @@ struct Tensors {
   const int32_t* probe_columns;  // (width), each neuron's column in probe_log or -1
   float* neurons;                // (kNeuronRows, width)
   float* traces;                 // (kTraceRows, pool_width)
-  float* readouts;               // (kReadoutRows, channels, pool_width)
-  float* covariance;             // (kPathways * force, pool_width, pool_width)
+  float* readouts;               // (cues * kReadoutRows, channels, pool_width)
+  float* covariance;             // (cues * kPathways * force, pool_width, pool_width)
   float* outputs;                // (kPathways, channels)
   Counters* counters;            // ()
   float* when_log;               // (when_steps, channels)
@@ -126,6 +143,15 @@ struct Tensors {
   uint8_t* spike_log;            // (spike_steps, width)
   float* probe_log;              // (probe_steps, kProbeVariables, probes)
   float* scratch;                // (kScratchRows, width)
+  // The rest are optional, and null if left out.
+  const float* signal_weights;  // (signals, width)
+  const float* signals;         // (when_steps, signals)
+  const float* teacher;         // (when_steps, channels), in place of the rows' masks
+  const float* gate;            // likewise
+  const int32_t* row_starts;    // (width + 1), where each source's synapses begin
+  const uint32_t* synapses;     // (synapses)
+  float* trace_log;             // (trace_bins, pool_width), the sum over each bin's steps
+  float* count_log;             // (count_bins, width), the spikes in each bin
 };
 
 struct Batch {
@@ -142,7 +168,7 @@ static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
   const int64_t pooled = index * s.pool_width;
   Tensors t = batch.tensors;
   t.cells += wide * kCellRows;
-  t.weights += wide * s.width * s.planes;
+  t.weights += s.sparse ? 0 : wide * s.width * s.planes;
   t.inhibitory += wide;
   t.input_weights += wide * s.inputs;
   t.feedback += wide * s.channels;
@@ -153,8 +179,8 @@ static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
   t.probe_columns += wide;
   t.neurons += wide * kNeuronRows;
   t.traces += pooled * kTraceRows;
-  t.readouts += pooled * kReadoutRows * s.channels;
-  t.covariance += pooled * s.pool_width * kPathways * s.force;
+  t.readouts += pooled * s.cues * kReadoutRows * s.channels;
+  t.covariance += pooled * s.pool_width * s.cues * kPathways * s.force;
   t.outputs += index * kPathways * s.channels;
   t.counters += index;
   t.when_log += index * s.when_steps * s.channels;
@@ -163,6 +189,15 @@ static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
   t.spike_log += wide * s.spike_steps;
   t.probe_log += index * s.probe_steps * kProbeVariables * s.probes;
   t.scratch += wide * kScratchRows;
+  const int64_t steps = index * s.when_steps;
+  t.signal_weights += wide * s.signals;
+  t.signals += s.signals_given == kForEach ? steps * s.signals : 0;
+  t.teacher += s.teacher_given == kForEach ? steps * s.channels : 0;
+  t.gate += s.gate_given == kForEach ? steps * s.channels : 0;
+  t.row_starts += (wide + index) * s.sparse;
+  t.synapses += index * s.synapses;
+  t.trace_log += pooled * s.trace_bins;
+  t.count_log += wide * s.count_bins;
   return t;
 }
 
@@ -173,17 +208,47 @@ static MEET_INLINE int diagonal_block(int i) { return i / kDotLanes * kDotLanes;
 
 static MEET_INLINE bool has_bit(int32_t mask, int bit) { return (mask >> bit) & 1; }
 
+static MEET_INLINE int cue_of(const Row& row) { return row.flags >> kCueShift; }
+
+// A step's place in when_log and in the signals, or -1 if its row has none.
+static MEET_INLINE int signal_step(const Row& row, int64_t row_step) {
+  return row.when_at < 0 ? -1 : row.when_at + static_cast<int>(row_step);
+}
+
+static MEET_INLINE float teacher_at(const Tensors& t, const Shape& s, const Row& row, int at,
+                                    int channel) {
+  if (s.teacher_given && at >= 0) return t.teacher[int64_t{at} * s.channels + channel];
+  return has_bit(row.teacher, channel) ? 1.0f : 0.0f;
+}
+
+static MEET_INLINE float gate_at(const Tensors& t, const Shape& s, const Row& row, int at,
+                                 int channel) {
+  if (s.gate_given && at >= 0) return t.gate[int64_t{at} * s.channels + channel];
+  return has_bit(row.gate, channel) ? 1.0f : 0.0f;
+}
+
+// Under a real-valued gate that is shut for every channel, FORCE's P rests too.
+static MEET_INLINE bool learns_at(const Tensors& t, const Shape& s, const Row& row, int at) {
+  if (!(row.flags & kLearn)) return false;
+  bool open = !s.gate_given || at < 0;
+  for (int c = 0; !open && c < s.channels; ++c) open = gate_at(t, s, row, at, c) != 0.0f;
+  return open;
+}
+
 // Roughly the numbers a step reads. Counting work, not steps, keeps a call short however large
 // or active the network is.
 static MEET_INLINE int64_t step_work(const Shape& s, const Row& row, int spike_count) {
   const int64_t covariance = s.force && (row.flags & kLearn) ? s.pool_width : 0;
-  return int64_t{s.width} * (32 + s.planes * spike_count) + 4 * covariance * covariance;
+  const int64_t row_work = s.sparse ? int64_t{32} * (s.synapses / s.width) : s.planes * s.width;
+  return int64_t{s.width} * (32 + 4 * s.signals) + row_work * spike_count +
+         4 * covariance * covariance;
 }
 
 // What the step op makes of its row. It sets every count and offset itself, so a row that only
 // the device has seen cannot send a write out of bounds.
 static MEET_INLINE Row single_step(Row row, const Shape& s) {
   row.steps = 1;
+  row.flags &= kAllFlags;
   row.when_at = row.what_at = -1;
   row.probe_at = s.spike_steps > 0 || s.probe_steps > 0 ? 0 : -1;
   return row;

@@ -12,7 +12,7 @@ SOURCES = Path(__file__).parent
 CPU_SOURCES = [
     "csrc/module.cpp",
     "csrc/arguments.cpp",
-    *(f"csrc/cpu/{name}.cpp" for name in ("dispatch", "avx512", "avx2", "portable")),
+    *(f"csrc/cpu/{name}.cpp" for name in ("crew", "dispatch", "avx512", "avx2", "portable")),
 ]
 
 # Only the ABI that torch keeps stable since 2.10 is used, so one build serves later versions too.
@@ -120,15 +120,23 @@ class Usage(NamedTuple):
     registers: int
 
 
+def kernel_name(symbol: str) -> str:
+    """Such as "persistent, resident, FORCE", from a mangled name."""
+    force, *general = (digit == "1" for digit in re.findall(r"Lb([01])E", symbol))
+    words = ["step"]
+    if style := re.search(r"5StyleE(\d)E", symbol):
+        words = ["persistent", ("resident", "strided", "spread")[int(style[1])]]
+        words += ["general"] * (general[0] and words[1] != "spread")
+    return ", ".join([*words, *["FORCE"] * force])
+
+
 def resource_usage(report: str) -> dict[tuple[str, str], Usage]:
     """What `--resource-usage` printed, by architecture and kernel."""
     pattern = (
-        r"function '\w*?(step|persistent)_kernelI((?:Lb[01]E)+)\w*' for '(\w+)'.*?"
+        r"function '(\w+)' for '(\w+)'.*?"
         r"(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
     )
     usage = {}
-    for style, switches, architecture, *numbers in re.findall(pattern, report, re.DOTALL):
-        *resident, force = (digit == "1" for digit in re.findall("[01]", switches))
-        words = [style, *("resident" if r else "strided" for r in resident), *["FORCE"] * force]
-        usage[architecture, ", ".join(words)] = Usage(*map(int, numbers))
+    for symbol, architecture, *numbers in re.findall(pattern, report, re.DOTALL):
+        usage[architecture, kernel_name(symbol)] = Usage(*map(int, numbers))
     return usage

@@ -7,6 +7,7 @@ from meetcuda.errors import BackendError, DivergenceError, InputError, MeetcudaE
 from meetcuda.version import __version__
 
 if TYPE_CHECKING:
+    from meetcuda.analysis.cues import select_cue
     from meetcuda.analysis.export import to_neo
     from meetcuda.analysis.regression import regressors, save_regressors
     from meetcuda.analysis.summaries import end_of_block
@@ -18,18 +19,27 @@ if TYPE_CHECKING:
     from meetcuda.paper.reproduction import reproduce
     from meetcuda.parameters import Parameters
     from meetcuda.readers.options import TrialOptions
+    from meetcuda.rules import Rule
     from meetcuda.simulation.free import free_run
     from meetcuda.simulation.model import Model
+    from meetcuda.simulation.playing import Output
     from meetcuda.simulation.recording import Recording
     from meetcuda.simulation.run import rerun, run
+    from meetcuda.simulation.simulator import Simulator
     from meetcuda.simulation.stepper import Stepper
     from meetcuda.storage.results import load_result, save_result
     from meetcuda.sweeps.collect import open_sweep, open_sweep_run
     from meetcuda.sweeps.runner import sweep
+    from meetcuda.task.blocks import Cue
     from meetcuda.task.schedule import Block, Schedule
 
 # Each name is imported on first use, so that `meetcuda --help` does not wait for torch.
 _HOMES = {
+    "select_cue": "analysis.cues",
+    "Cue": "task.blocks",
+    "Rule": "rules",
+    "Output": "simulation.playing",
+    "Simulator": "simulation.simulator",
     "Block": "task.schedule",
     "Model": "simulation.model",
     "Network": "network",
@@ -58,12 +68,42 @@ _HOMES = {
 }
 
 __all__ = [
-    "BackendError", "Block", "DivergenceError", "InputError", "MeetcudaError", "Model", "Network",
-    "Parameters", "Recording", "Schedule", "Stepper", "StorageError", "TrialOptions", "__version__",
-    "end_of_block", "free_run",
-    "load_result", "open_sweep", "open_sweep_run", "plot", "plot_raster", "plot_regressors",
-    "plot_sweep", "regressors", "reproduce", "rerun", "run", "save_regressors", "save_result",
-    "sweep", "to_neo",
+    "BackendError",
+    "Block",
+    "Cue",
+    "DivergenceError",
+    "InputError",
+    "MeetcudaError",
+    "Model",
+    "Network",
+    "Output",
+    "Parameters",
+    "Recording",
+    "Rule",
+    "Schedule",
+    "Simulator",
+    "Stepper",
+    "StorageError",
+    "TrialOptions",
+    "__version__",
+    "end_of_block",
+    "free_run",
+    "load_result",
+    "open_sweep",
+    "open_sweep_run",
+    "plot",
+    "plot_raster",
+    "plot_regressors",
+    "plot_sweep",
+    "regressors",
+    "reproduce",
+    "rerun",
+    "run",
+    "save_regressors",
+    "save_result",
+    "select_cue",
+    "sweep",
+    "to_neo",
 ]  # fmt: skip
 
 

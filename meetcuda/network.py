@@ -2,19 +2,22 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
+from scipy.sparse import csr_array, issparse
 
 from meetcuda.arguments import whole_number
 from meetcuda.errors import InputError
 from meetcuda.limits import MAX_EVENTS, MAX_NEURONS, check_limit
 from meetcuda.parameters import Overrides, Parameters, resolve
 from meetcuda.streams import Purpose, normal, permutation, stream
-from meetcuda.synapses import Synapses, draw_synapses, round_weights
+from meetcuda.synapses import SparseSynapses, Synapses, draw_synapses, round_weights
+
+_VECTORS = ("a", "b", "c", "d", "bias", "cue_weights", "stimulus_weights", "feedback")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +39,11 @@ class Network:
     cue_weights: np.ndarray
     stimulus_weights: np.ndarray
     feedback: np.ndarray
-    synapses: Synapses
+    synapses: Synapses | SparseSynapses
     pool_size: int
 
     def __post_init__(self) -> None:
-        for array in self.arrays().values():
+        for array in self.stored().values():
             array.flags.writeable = False
 
     def __repr__(self) -> str:
@@ -57,29 +60,40 @@ class Network:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All of the network but its pool size, by name."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        del values["pool_size"]
-        return values.pop("synapses")._asdict() | values
+        return Synapses(*self.synapses)._asdict() | self._vectors()
+
+    def stored(self, prefix: str = "") -> dict[str, np.ndarray]:
+        """As `arrays`, but sparse synapses stay a list, and each name starts with `prefix`."""
+        return {prefix + name: a for name, a in (self.synapses.stored() | self._vectors()).items()}
+
+    def _vectors(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in _VECTORS}
 
     @classmethod
-    def restore(cls, arrays: Mapping[str, np.ndarray], pool_size: int) -> "Network":
-        """The inverse of `arrays`."""
-        rest = dict(arrays)
-        synapses = Synapses(*(rest.pop(name) for name in Synapses._fields))
-        return cls(**rest, synapses=synapses, pool_size=pool_size)
+    def restore(
+        cls, arrays: Mapping[str, np.ndarray], pool_size: int, prefix: str = ""
+    ) -> "Network":
+        """The inverse of `arrays` and of `stored`."""
+        own = {
+            name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)
+        }
+        vectors = {name: own.pop(name) for name in _VECTORS}
+        synapses = Synapses(**own) if "levels" in own else SparseSynapses(**own)
+        return cls(**vectors, synapses=synapses, pool_size=pool_size)
 
     def without_feedback(self) -> "Network":
         return replace(self, feedback=np.zeros_like(self.feedback))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is built like the original, so that it too is read-only."""
-        return Network.restore, (self.arrays(), self.pool_size)
+        return Network.restore, (self.stored(), self.pool_size)
 
     @property
     def digest(self) -> str:
         """Equal for equal networks."""
         digest = hashlib.sha256(str(self.pool_size).encode())
-        for array in self.arrays().values():
+        rest = self.synapses.inhibitory, self.synapses.bank_steps, *self._vectors().values()
+        for array in chain(self.synapses.level_blocks(), rest):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
@@ -112,10 +126,10 @@ class Network:
             pool_size: The readouts see the first `pool_size` neurons; all if left out.
         """
         check_limit("neurons", max(getattr(weights, "shape", ()), default=0), MAX_NEURONS)
-        matrix = _finite("weights", weights)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        matrix = _compressed(weights) if issparse(weights) else _finite("weights", weights)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or 0 in matrix.shape:
             raise InputError(f"weights has shape {matrix.shape}; it must be (neurons, neurons)")
-        n = len(matrix)
+        n = matrix.shape[0]
         check_limit("neurons", n, MAX_NEURONS)
         pool_size = n if pool_size is None else whole_number("pool_size", pool_size, 1, n)
         vectors = {"a": a, "b": b, "c": c, "d": d, "bias": bias, "cue_weights": cue_weights}
@@ -140,6 +154,13 @@ def _finite(name: str, values: Any) -> np.ndarray:
     return array
 
 
+def _compressed(weights: Any) -> Any:
+    matrix = csr_array(weights, copy=True)
+    matrix.data = _finite("weights", matrix.data)
+    matrix.sum_duplicates()
+    return matrix
+
+
 def _per_neuron(name: str, values: ArrayLike, n: int) -> np.ndarray:
     array = _finite(name, values)
     if array.shape not in ((), (n,)):
@@ -160,13 +181,17 @@ def _per_event(name: str, values: ArrayLike | None, n: int) -> np.ndarray:
 def draw_network(
     p: Parameters, seed: int, keep_going: Callable[[], bool] = lambda: True
 ) -> Network:
-    n, kinds = p.n_neurons, ("excitatory", "inhibitory")
+    n = p.n_neurons
     # The types are shuffled, which makes the first neurons a random pool.
     excitatory = permutation(stream(seed, Purpose.CELL_TYPES), n) < round(p.excitatory_share * n)
     cells = {}
     for name, position in zip("abcd", stream(seed, Purpose.CELLS).random((4, n)), strict=True):
         low, high = (
-            np.where(excitatory, *(getattr(p, f"{kind}_{name}_{end}") for kind in kinds))
+            np.where(
+                excitatory,
+                getattr(p, f"excitatory_{name}_{end}"),
+                getattr(p, f"inhibitory_{name}_{end}"),
+            )
             for end in ("min", "max")
         )
         cells[name] = low + position * (high - low)

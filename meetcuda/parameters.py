@@ -135,21 +135,24 @@ _NAMES = list(Parameters.model_fields)
 NETWORK_PARAMETERS = frozenset(_NAMES[: _NAMES.index("pool_share") + 1])
 """Those that only say how a network is drawn."""
 
+_TUNED = {
+    "excitatory_a_min": 0.005,
+    "excitatory_c_min": -55.0,
+    "tau_decay_ms": 8.0,
+    "cue_mean": 2.3,
+    "cue_sd": 0.85,
+    "bias_mean": 5.0,
+    "bias_sd": 1.0,
+    "pool_share": 0.4,
+    "learning_rate_what": 0.55,
+}
 PRESETS: Mapping[str, Mapping[str, Any]] = {
     "paper": {},
-    "tuned": {
-        "excitatory_a_min": 0.005,
-        "excitatory_c_min": -55.0,
-        "tau_decay_ms": 8.0,
-        "cue_mean": 2.3,
-        "cue_sd": 0.85,
-        "bias_mean": 5.0,
-        "bias_sd": 1.0,
-        "pool_share": 0.4,
-        "learning_rate_what": 0.55,
-    },
+    "tuned": _TUNED,
+    # A fast timing readout expects whichever latency came last. A slow one averages them.
+    "steady": _TUNED | {"learning_rate_when": 0.1},
 }
-DEFAULT_RULES = {"paper": "hebbian", "tuned": "calibrated"}
+DEFAULT_RULES = {"paper": "hebbian", "tuned": "calibrated", "steady": "calibrated"}
 
 Overrides = Mapping[str, Any] | Parameters | None
 

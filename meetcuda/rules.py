@@ -1,20 +1,45 @@
 """The learning rules, as the switches in which they differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+
+from meetcuda.arguments import plain, switch
+from meetcuda.errors import InputError, check_known
 
 
 @dataclass(frozen=True)
 class Rule:
+    """A learning rule. The five named rules are settings of these switches; others are yours.
+
+    Args:
+        gated: Once an event starts, only its channel learns.
+        identity: There is an identity readout. Without one, the prediction is the timing alone.
+        deferred: A trial's changes to the timing weights apply at its end.
+        provisional: Channels whose event did not come give back the trial's timing changes.
+        least_squares: Updates follow FORCE's gain vector, not the trace itself.
+
+    Examples:
+        >>> rule = meetcuda.Rule(provisional=True, least_squares=True)
+        >>> meetcuda.run("fig4a", rule=rule, params={"n_neurons": 100}).attrs["rule"]
+        'Rule(gated, identity, provisional, least_squares)'
+    """
+
     gated: bool = True
-    """Once an event starts, only its channel learns."""
     identity: bool = True
-    """There is a "what" readout."""
     deferred: bool = False
-    """A trial's timing changes apply at its end."""
     provisional: bool = False
-    """Channels whose event did not come give back the trial's timing changes."""
     least_squares: bool = False
-    """Updates follow FORCE's gain vector, not the trace itself."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, switch(field.name, getattr(self, field.name)))
+        if self.deferred and self.provisional:
+            raise InputError("a rule cannot be both deferred and provisional")
+
+    @property
+    def name(self) -> str:
+        """The name under which results store it. `rule=` takes this too."""
+        known = [name for name, rule in RULES.items() if rule == self]
+        return known[0] if known else f"Rule({', '.join(k for k, on in vars(self).items() if on)})"
 
 
 RULES = {
@@ -24,3 +49,17 @@ RULES = {
     "offline": Rule(gated=False, deferred=True),
     "single": Rule(gated=False, identity=False),
 }
+
+
+def as_rule(rule: str | Rule) -> Rule:
+    rule = plain(rule)
+    if isinstance(rule, Rule):
+        return rule
+    if isinstance(rule, str) and rule.startswith("Rule(") and rule.endswith(")"):
+        switches = [field.name for field in fields(Rule)]
+        chosen = rule[len("Rule(") : -1].replace(",", " ").split()
+        for name in chosen:
+            check_known("switch of a rule", name, switches)
+        return Rule(*(name in chosen for name in switches))
+    check_known("rule", rule, RULES)
+    return RULES[rule]

@@ -22,6 +22,9 @@ class Purpose(IntEnum):
     JITTER = 8
     EVENTS = 9
     BLOCK_ORDER = 10
+    SIGNALS = 11
+    CUE_ORDER = 12
+    SIMULATED_PEOPLE = 13
 
 
 def stream(seed: int, purpose: Purpose, block: int = 0) -> np.random.Generator:

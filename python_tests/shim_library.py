@@ -17,7 +17,9 @@ class Controls(ctypes.Structure):
         ("removed_barrier", ctypes.c_int),
         ("removed_file", ctypes.c_char_p),
         ("fail_launches", ctypes.c_int),
+        ("processors", ctypes.c_int),
         ("launches", ctypes.c_int),
+        ("cooperative_launches", ctypes.c_int),
         ("synchronizations", ctypes.c_int),
         ("guards", ctypes.c_int),
     )
@@ -48,11 +50,15 @@ class ShimBackend(NativeBackend):
     """Making one resets the shim's controls."""
 
     name = "shim"
+    overlaps = True
 
-    def __init__(self, order=SHUFFLED, batch=3):
+    def __init__(self, order=SHUFFLED, batch=3, processors=4):
         self.controls, self.batch = _controls(), batch
         ctypes.memset(ctypes.byref(self.controls), 0, ctypes.sizeof(Controls))
-        self.controls.order = order
+        self.controls.order, self.controls.processors = order, processors
+
+    def __reduce__(self):
+        return ShimBackend, ()
 
     @property
     def ops(self):

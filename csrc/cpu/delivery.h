@@ -1,6 +1,7 @@
 // Sums the weight rows of the neurons that spiked.
 #pragma once
 
+#include "crew.h"
 #include "vectors.h"
 
 namespace meetcuda::cpu {
@@ -10,17 +11,17 @@ namespace {
 // over the neurons to add to the filter, which saves a pass of their own.
 class Delivery {
  public:
-  Delivery(const Tensors& tensors, const Shape& shape)
-      : k_(*tensors.constants),
+  Delivery(const Tensors& tensors, const Shape& shape, Crew* crew)
+      : t_(tensors),
+        s_(shape),
+        k_(*tensors.constants),
         width_(shape.width),
-        planes_(shape.planes),
-        weights_(tensors.weights),
-        inhibitory_(tensors.inhibitory),
+        crew_(crew),
         rise_(tensors.neurons + kSynapseRise * shape.width),
         rows_(reinterpret_cast<uint32_t*>(tensors.scratch + kBankRows * shape.width)),
         totals_(reinterpret_cast<int32_t*>(tensors.scratch + kBankTotals * shape.width)),
         sums_(reinterpret_cast<int16_t*>(tensors.scratch + kBankSums * shape.width)) {
-    clear();
+    memset(sums_, 0, kBanks * width_ * sizeof(int16_t));
   }
 
   // What is still owed to the filter, for the neurons from i on.
@@ -34,31 +35,31 @@ class Delivery {
 
   // Replaces what is owed, which the caller must have added by now.
   void deliver(const int32_t* spikes, int count) {
+    if (s_.sparse) return scatter(spikes, count);
     sort_into_banks(spikes, count);
-    if (counts_[0] > kMaxRows || counts_[1] > kMaxRows) return deliver_many();
-    for (int bank = 0; bank < kBanks; ++bank) sum_rows(bank, 0, counts_[bank]);
+    if (!crew_) return sum_columns(0, width_);
+    crew_->share_briefly(crew_->threads(), sum_part, this);
   }
 
-  // Pays what is owed.
+  // Pays what is owed. Nothing may be delivered afterwards.
   void settle() {
-    for (int i = 0; i < width_; i += kLanes) store(rise_ + i, load(rise_ + i) + owed().at(i, k_));
-    clear();
+    const Owed debt = owed();
+    for (int i = 0; i < width_; i += kLanes) store(rise_ + i, load(rise_ + i) + debt.at(i, k_));
   }
 
  private:
   static constexpr int kMaxRows = 128;  // this many bytes always sum within int16
   static constexpr int kGroup = 8;
 
-  void clear() { __builtin_memset(sums_, 0, kBanks * width_ * sizeof(int16_t)); }
-
   void sort_into_banks(const int32_t* spikes, int count) {
     const uint32_t width = width_;
-    const bool both = planes_ == kBanks;
+    const bool both = s_.planes == kBanks;
     const uint32_t second_plane = both ? width * width : 0;
+    const uint8_t* kinds = t_.inhibitory;
     int firsts = 0, seconds = 0;
     for (int n = 0; n < count; ++n) {
       // Writing to both lists and advancing one avoids a branch that cannot be predicted.
-      const bool inhibitory = inhibitory_[spikes[n]];
+      const bool inhibitory = kinds[spikes[n]];
       rows_[firsts] = spikes[n] * width;
       rows_[width + seconds] = spikes[n] * width + second_plane;
       firsts += both | !inhibitory;
@@ -68,26 +69,49 @@ class Delivery {
     counts_[1] = seconds;
   }
 
-  void sum_rows(int bank, int begin, int count) {
-    static constexpr void (Delivery::* kFirstGroup[kGroup + 1])(int, int, int) = {
-        &Delivery::add_rows<0, true>, &Delivery::add_rows<1, true>, &Delivery::add_rows<2, true>,
-        &Delivery::add_rows<3, true>, &Delivery::add_rows<4, true>, &Delivery::add_rows<5, true>,
-        &Delivery::add_rows<6, true>, &Delivery::add_rows<7, true>, &Delivery::add_rows<8, true>};
-    const int offset = bank == 1 && planes_ == kBanks ? kHighByteOffset * count : 0;
+  // Each thread takes a range of targets, so none writes where another does.
+  static void sum_part(void* delivery, int part) {
+    Delivery& self = *static_cast<Delivery*>(delivery);
+    const int tiles = self.width_ / kNeuronPadding, parts = self.crew_->threads();
+    self.sum_columns(tiles * part / parts * kNeuronPadding,
+                     tiles * (part + 1) / parts * kNeuronPadding);
+  }
+
+  void sum_columns(int begin, int end) {
+    if (counts_[0] > kMaxRows || counts_[1] > kMaxRows) return sum_many(begin, end);
+    for (int bank = 0; bank < kBanks; ++bank) sum_rows(bank, 0, counts_[bank], begin, end);
+  }
+
+  struct Rows {
+    const uint8_t* weights;
+    const uint32_t* starts;
+    int16_t* sums;
+    int begin, end;
+  };
+
+  void sum_rows(int bank, int first, int count, int begin, int end) {
+    static constexpr void (*kFirstGroup[kGroup + 1])(const Rows&, int) = {
+        add_rows<0, true>, add_rows<1, true>, add_rows<2, true>,
+        add_rows<3, true>, add_rows<4, true>, add_rows<5, true>,
+        add_rows<6, true>, add_rows<7, true>, add_rows<8, true>};
+    const int offset = bank == 1 && s_.planes == kBanks ? kHighByteOffset * count : 0;
     const int first_group = count > 0 ? (count - 1) % kGroup + 1 : 0;
-    (this->*kFirstGroup[first_group])(bank, begin, -offset);
-    for (int n = first_group; n < count; n += kGroup) add_rows<kGroup, false>(bank, begin + n, 0);
+    Rows rows{t_.weights, rows_ + bank * width_ + first, sums_ + bank * width_, begin, end};
+    kFirstGroup[first_group](rows, -offset);
+    rows.starts += first_group;
+    for (int n = first_group; n < count; n += kGroup, rows.starts += kGroup) {
+      add_rows<kGroup, false>(rows, 0);
+    }
   }
 
   // A few rows from end to end, which is the pattern that hardware prefetchers follow.
   template <int kRows, bool kFirst>
-  void add_rows(int bank, int begin, int start) {
-    const int width = width_;
-    int16_t* sums = sums_ + bank * width;
+  static void add_rows(const Rows& group, int start) {
+    int16_t* sums = group.sums;
     const uint8_t* rows[kGroup];
-    for (int n = 0; n < kRows; ++n) rows[n] = weights_ + rows_[bank * width + begin + n];
+    for (int n = 0; n < kRows; ++n) rows[n] = group.weights + group.starts[n];
 #pragma GCC unroll 2
-    for (int i = 0; i < width; i += 2 * kLanes) {
+    for (int64_t i = group.begin, end = group.end; i < end; i += 2 * kLanes) {
       Shorts sum = kFirst ? Shorts{} + static_cast<int16_t>(start) : load<Shorts>(sums + i);
       for (int n = 0; n < kRows; ++n) sum += widen(rows[n] + i);
       store(sums + i, sum);
@@ -95,28 +119,69 @@ class Delivery {
   }
 
   // Too many spikes for 16 bits: total them in 32 and pay at once.
-  void deliver_many() {
-    __builtin_memset(totals_, 0, kBanks * width_ * sizeof(int32_t));
+  void sum_many(int begin, int end) {
     for (int bank = 0; bank < kBanks; ++bank) {
-      for (int begin = 0; begin < counts_[bank]; begin += kMaxRows) {
-        const int left = counts_[bank] - begin;
-        sum_rows(bank, begin, left < kMaxRows ? left : kMaxRows);
-        for (int i = bank * width_; i < (bank + 1) * width_; i += kLanes) {
-          store(totals_ + i, load<Ints>(totals_ + i) + widen(sums_ + i));
+      int32_t* totals = totals_ + bank * width_;
+      int16_t* sums = sums_ + bank * width_;
+      memset(totals + begin, 0, (end - begin) * sizeof *totals);
+      for (int first = 0; first < counts_[bank]; first += kMaxRows) {
+        sum_rows(bank, first, least(counts_[bank] - first, kMaxRows), begin, end);
+        for (int i = begin; i < end; i += kLanes) {
+          store(totals + i, load<Ints>(totals + i) + widen(sums + i));
         }
       }
+      memset(sums + begin, 0, (end - begin) * sizeof *sums);
     }
-    for (int i = 0; i < width_; i += kLanes) {
-      const Floats first = to_floats(load<Ints>(totals_ + i));
-      const Floats second = to_floats(load<Ints>(totals_ + width_ + i));
-      store(rise_ + i, load(rise_ + i) + synaptic_kick(first, second, k_));
-    }
-    clear();
+    pay_totals(begin, end);
   }
 
+  // Sparse rows. The op does not read them to check them, so every index is kept in bounds here.
+  void scatter(const int32_t* spikes, int count) {
+    constexpr int kAhead = 4;
+    const uint32_t length = s_.synapses, last = width_ - 1;
+    const auto start = [&](int source) {
+      const uint32_t at = t_.row_starts[source];
+      return t_.synapses + (at < length ? at : length);
+    };
+    uint32_t* const totals = reinterpret_cast<uint32_t*>(totals_);
+    memset(totals, 0, kBanks * width_ * sizeof *totals);
+    for (int n = 0; n < count; ++n) {
+      // Rows are too short for the hardware to see them coming.
+      const int coming = spikes[least(n + kAhead, count - 1)];
+      for (auto *at = start(coming), *end = start(coming + 1); at < end; at += 16) {
+        __builtin_prefetch(at);
+      }
+      const uint32_t *at = start(spikes[n]), *const end = start(spikes[n] + 1);
+      const auto target = [&] { return *at >> kTargetShift < last ? *at >> kTargetShift : last; };
+      if (s_.planes == kBanks) {
+        for (uint32_t* high = totals + width_; at < end; ++at) {
+          const uint32_t synapse = *at, to = target();
+          totals[to] += synapse & 0xff;
+          high[to] += (synapse >> 8 & 0xff) - kHighByteOffset;
+        }
+      } else {
+        uint32_t* bank = totals + (t_.inhibitory[spikes[n]] ? width_ : 0);
+#pragma GCC unroll 4
+        for (; at < end; ++at) bank[target()] += *at & 0xff;
+      }
+    }
+    pay_totals(0, width_);
+  }
+
+  void pay_totals(int begin, int end) {
+    const Constants k = k_;
+    for (int i = begin; i < end; i += kLanes) {
+      const Floats first = to_floats(load<Ints>(totals_ + i));
+      const Floats second = to_floats(load<Ints>(totals_ + width_ + i));
+      store(rise_ + i, load(rise_ + i) + synaptic_kick(first, second, k));
+    }
+  }
+
+  const Tensors& t_;
+  const Shape& s_;
   const Constants k_;
-  const int width_, planes_;
-  const uint8_t *const weights_, *const inhibitory_;
+  const int width_;
+  Crew* const crew_;
   float* const rise_;
   uint32_t* const rows_;  // (kBanks, width): where each spiker's row begins
   int32_t* const totals_;

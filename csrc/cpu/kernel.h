@@ -9,12 +9,12 @@ namespace {
 
 class Simulation {
  public:
-  Simulation(const Tensors& tensors, const Shape& shape)
-      : t_(tensors), s_(shape), reservoir_(tensors, shape), least_squares_(tensors, shape) {}
+  Simulation(const Tensors& tensors, const Shape& shape, Crew* crew)
+      : t_(tensors), s_(shape), reservoir_(t_, s_, crew), least_squares_(t_, s_) {}
 
   void run_step() {
     const Row row = single_step(*t_.program, s_);
-    reservoir_.begin_row(row);
+    begin_row(row);
     step(row, 0);
     end_row(row);
     settle();
@@ -24,7 +24,7 @@ class Simulation {
     Counters& at = *t_.counters;
     for (; at.row < s_.rows; ++at.row, at.row_step = 0) {
       const Row row = t_.program[at.row];
-      reservoir_.begin_row(row);
+      begin_row(row);
       for (; at.row_step < row.steps && budget > 0; ++at.row_step) {
         budget -= step_work(s_, row, step(row, at.row_step));
       }
@@ -35,49 +35,69 @@ class Simulation {
   }
 
  private:
+  void begin_row(const Row& row) {
+    cue_ = cue_of(row);
+    reservoir_.begin_row(row);
+  }
+
   void settle() {
     reservoir_.settle();
     least_squares_.settle();
   }
 
   float* weights(int readout, int channel) const {
-    return t_.readouts + (readout * s_.channels + channel) * s_.pool_width;
+    return t_.readouts + ((cue_ * kReadoutRows + readout) * s_.channels + channel) * s_.pool_width;
   }
 
   int step(const Row& row, int64_t row_step) {
     Counters& counters = *t_.counters;
     const bool average = row.flags & kAverage;
-    const int spike_count = reservoir_.step(counters.clock++, average);
+    const int at = signal_step(row, row_step);
+    const int spike_count = reservoir_.step(counters.clock++, at, average);
     counters.spikes += spike_count;
     counters.averaged_steps += average;
 
     const float* trace = t_.traces + kTrace * s_.pool_width;
-    read(kWhen, trace);
-    if (row.flags & kLearn) {
-      const int readout = row.flags & kDefer ? kShadow : kWhen;
-      learn(kWhen, readout, trace, t_.constants->when_rate, row.teacher, row.gate);
-    }
-    if (row.when_at >= 0) {
-      copy(t_.when_log + (row.when_at + row_step) * s_.channels, t_.outputs, s_.channels);
+    read(kWhen, trace, s_.linear);
+    if (learns_at(t_, s_, row, at)) learn_timing(row, at, trace);
+    if (at >= 0) {
+      for (int c = 0; c < s_.channels; ++c)
+        t_.when_log[int64_t{at} * s_.channels + c] = t_.outputs[c];
+      if (s_.trace_bins + s_.count_bins > 0) reservoir_.add_to_bin(at / s_.bin);
     }
     if (row.probe_at >= 0) reservoir_.record(row.probe_at + row_step);
     return spike_count;
   }
 
-  void read(int pathway, const float* activity) {
+  void read(int pathway, const float* activity, bool linear) {
     for (int c = 0; c < s_.channels; ++c) {
       const float logit = dot(activity, weights(pathway, c), s_.pool_width);
-      t_.outputs[pathway * s_.channels + c] = sigmoid(logit);
+      t_.outputs[pathway * s_.channels + c] = linear ? logit : sigmoid(logit);
     }
   }
 
-  void learn(int pathway, int readout, const float* activity, float rate, int target, int gate) {
-    const float* direction = s_.force ? least_squares_.update(pathway, activity) : activity;
+  // What the weights move along: the activity itself, or FORCE's gain vector.
+  const float* direction(int pathway, const float* activity) {
+    return s_.force ? least_squares_.update(cue_ * kPathways + pathway, activity) : activity;
+  }
+
+  void learn_timing(const Row& row, int at, const float* trace) {
+    const float* along = direction(kWhen, trace);
     for (int c = 0; c < s_.channels; ++c) {
-      if (!has_bit(gate, c)) continue;
-      const float output = t_.outputs[pathway * s_.channels + c];
-      const float error = scaled_error(rate, has_bit(target, c), output);
-      add_scaled(weights(readout, c), direction, error, s_.pool_width);
+      const float gate = gate_at(t_, s_, row, at, c);
+      if (gate == 0.0f) continue;
+      const float target = teacher_at(t_, s_, row, at, c);
+      const float error = scaled_error(t_.constants->when_rate, target, t_.outputs[c], gate);
+      add_scaled(weights(row.flags & kDefer ? kShadow : kWhen, c), along, error, s_.pool_width);
+    }
+  }
+
+  void learn_identity(int label, const float* mean) {
+    const float* along = direction(kWhat, mean);
+    for (int c = 0; c < s_.channels; ++c) {
+      const float output = t_.outputs[kWhat * s_.channels + c];
+      const float error = scaled_error(t_.constants->what_rate, has_bit(label, c), output, 1.0f);
+      add_scaled(weights(kWhat, c), along, error, s_.pool_width);
     }
   }
 
@@ -92,7 +112,7 @@ class Simulation {
     copy(t_.what_log + slot * s_.channels, t_.outputs + kWhat * s_.channels, s_.channels);
     if (s_.weight_slots > 0) {
       const int count = kPathways * s_.channels * s_.pool_width;
-      copy(t_.weight_log + slot * count, t_.readouts, count);
+      copy(t_.weight_log + slot * count, weights(kWhen, 0), count);
     }
   }
 
@@ -101,10 +121,8 @@ class Simulation {
     float* mean = t_.traces + kTraceSum * s_.pool_width;
     const float share = 1.0f / static_cast<float>(steps > 0 ? steps : 1);
     for (int i = 0; i < s_.pool_width; i += kLanes) store(mean + i, load(mean + i) * share);
-    read(kWhat, mean);
-    if (row.flags & kLearnIdentity) {
-      learn(kWhat, kWhat, mean, t_.constants->what_rate, row.label, ~0);
-    }
+    read(kWhat, mean, false);
+    if (row.flags & kLearnIdentity) learn_identity(row.label, mean);
     for (int i = 0; i < s_.pool_width; i += kLanes) store(mean + i, Floats{});
     steps = 0;
   }
@@ -113,10 +131,11 @@ class Simulation {
   const Shape s_;
   Reservoir reservoir_;
   LeastSquares least_squares_;
+  int cue_ = 0;
 };
 
-void run(const Batch& batch, int64_t index, bool one_step) {
-  Simulation simulation(member(batch, index), batch.shape);
+void run(const Batch& batch, int64_t index, bool one_step, Crew* crew) {
+  Simulation simulation(member(batch, index), batch.shape, crew);
   if (one_step) {
     simulation.run_step();
   } else {

@@ -22,8 +22,8 @@ class LeastSquares {
         bounded_updates_(tensors.counters->bounded_updates) {}
 
   // Takes in one sample and returns the gain vector P r / (λ + rᵀ P r).
-  const float* update(int pathway, const float* activity) {
-    float* matrix = matrices_ + int64_t{pathway} * width_ * width_;
+  const float* update(int matrix_index, const float* activity) {
+    float* matrix = matrices_ + int64_t{matrix_index} * width_ * width_;
     if (pending_ != matrix) settle();
     for (int j = 0; j < width_; j += kLanes) {
       store(product_ + j, Floats{});

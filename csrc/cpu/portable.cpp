@@ -32,5 +32,7 @@ MEET_INLINE Ints widen(const int16_t* from) {
 #include "kernel.h"
 
 namespace meetcuda::cpu {
-void run_portable(const Batch& batch, int64_t index, bool one_step) { run(batch, index, one_step); }
+void run_portable(const Batch& batch, int64_t index, bool one_step, Crew* crew) {
+  run(batch, index, one_step, crew);
+}
 }  // namespace meetcuda::cpu

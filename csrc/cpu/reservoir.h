@@ -3,33 +3,27 @@
 
 #include "../noise.h"
 #include "delivery.h"
+#include "drive.h"
 
 namespace meetcuda::cpu {
 namespace {
 
 class Reservoir {
  public:
-  Reservoir(const Tensors& tensors, const Shape& shape)
+  Reservoir(const Tensors& tensors, const Shape& shape, Crew* crew)
       : t_(tensors),
         s_(shape),
-        delivery_(tensors, shape),
-        drive_(tensors.scratch + kDrive * shape.width),
+        delivery_(tensors, shape, crew),
+        drive_(tensors, shape),
         spikes_(reinterpret_cast<int32_t*>(tensors.scratch + kSpikes * shape.width)) {
     find_fed_range();
   }
 
-  // The input that holds for a whole row is summed once.
-  void begin_row(const Row& row) {
-    copy(drive_, cell(kBias), s_.width);
-    for (int input = 0; input < s_.inputs; ++input) {
-      if (!has_bit(row.inputs, input)) continue;
-      add_scaled(drive_, t_.input_weights + input * s_.width, 1.0f, s_.width);
-    }
-    if (s_.has_current) add_scaled(drive_, t_.current, 1.0f, s_.width);
-  }
+  void begin_row(const Row& row) { drive_.begin_row(row); }
 
-  // Returns the number of spikes.
-  int step(int64_t clock, bool average) {
+  // Returns the number of spikes. `at` is the step's place in the signals.
+  int step(int64_t clock, int at, bool average) {
+    drive_.update(at);
     if (t_.constants->noise_sd > 0) {
       update_neurons<true, false>(clock);
     } else if (s_.channels == 2 && t_.constants->dt == 1.0f) {
@@ -51,6 +45,14 @@ class Reservoir {
 
   // Brings the state up to date with the last step's spikes.
   void settle() { delivery_.settle(); }
+
+  void add_to_bin(int64_t bin) const {
+    if (s_.trace_bins > 0) {
+      add_scaled(t_.trace_log + bin * s_.pool_width, trace(kTrace), 1.0f, s_.pool_width);
+    }
+    if (s_.count_bins == 0) return;
+    for (int i = 0; i < spike_count_; ++i) t_.count_log[bin * s_.width + spikes_[i]] += 1.0f;
+  }
 
   void record(int64_t at) const {
     if (s_.spike_steps > 0) {
@@ -86,11 +88,14 @@ class Reservoir {
   }
 
   bool is_fed(int first) const {
-    bool fed = false;
+    Uints bits = {};
     for (int c = 0; c < s_.channels; ++c) {
-      for (int i = first; i < first + kStride; ++i) fed |= t_.feedback[c * s_.width + i] != 0.0f;
+      for (int i = first; i < first + kStride; i += kLanes) {
+        bits |= load<Uints>(t_.feedback + c * s_.width + i);
+      }
     }
-    return fed;
+    // Without its sign, any number but zero is a positive integer.
+    return at_least(to_floats(bit_cast<Ints>(bits & 0x7fffffffu)), 1.0f) != 0;
   }
 
   // The one pass over all neurons. kUsual compiles in the paper's two channels and 1 ms step.
@@ -112,7 +117,7 @@ class Reservoir {
     for (int c = 0; c < channels; ++c) output[c] = t_.outputs[c];
     float *voltage = neuron(kVoltage), *recovery = neuron(kRecovery);
     float *synapse = neuron(kSynapse), *rise = neuron(kSynapseRise);
-    const float *a = cell(kA), *b = cell(kB), *drive = drive_, *feedback = t_.feedback;
+    const float *a = cell(kA), *b = cell(kB), *drive = drive_.values(), *feedback = t_.feedback;
     const Delivery::Owed owed = delivery_.owed();
 
     // One bit a neuron. x86 and ARM store these in the order that list_spikes reads them.
@@ -184,7 +189,7 @@ class Reservoir {
   const Tensors t_;
   const Shape s_;
   Delivery delivery_;
-  float* const drive_;
+  Drive drive_;
   int32_t* const spikes_;  // in ascending order
   int spike_count_ = 0, fed_begin_ = 0, fed_end_ = 0;
   alignas(8) uint8_t fired_[kMaxWidth / 8];

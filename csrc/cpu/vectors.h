@@ -43,6 +43,8 @@ MEET_INLINE void store(T* to, V value) {
   *reinterpret_cast<Unaligned*>(to) = value;
 }
 
+MEET_INLINE int least(int x, int y) { return x < y ? x : y; }
+
 MEET_INLINE Floats splat(float x) { return x - Floats{}; }
 
 MEET_INLINE Uints counting_from(int first) {

@@ -1,4 +1,4 @@
-// The step kernel and the persistent kernel. Both give each network one block.
+// The step kernel and the persistent kernel, and the choice among their variants.
 #pragma once
 
 #include "least_squares.cuh"
@@ -8,22 +8,41 @@ namespace meetcuda::cuda {
 
 extern __shared__ Mailbox shared_memory[];
 
+// Whether a call uses signals, several cues or linear readouts. The MEET task does not, and its
+// kernels have no registers to spare, so they are also compiled without them.
+inline bool is_general(const Shape& s) {
+  return s.cues > 1 || s.linear || s.signals > 0 || s.teacher_given || s.gate_given ||
+         s.trace_bins > 0 || s.count_bins > 0;
+}
+
+template <bool kGeneral>
+MEET_DEVICE Batch known_to_compiler(Batch batch) {
+  Shape& s = batch.shape;
+  s.sparse = 0;
+  if constexpr (!kGeneral) {
+    s.cues = 1;
+    s.linear = s.signals = s.teacher_given = s.gate_given = s.trace_bins = s.count_bins = 0;
+  }
+  return batch;
+}
+
 // Every thread keeps its own copy of the counters, so all of them branch alike around barriers.
-template <bool kResident, bool kForce>
+template <Style kStyle, bool kForce, bool kGeneral>
 class Simulation {
  public:
   MEET_DEVICE explicit Simulation(const Batch& batch)
-      : t_(member(batch, blockIdx.x)),
-        s_(batch.shape),
+      : team_(batch.size),
+        t_(member(known_to_compiler<kGeneral>(batch), team_.network())),
+        s_(known_to_compiler<kGeneral>(batch).shape),
         k_(*t_.constants),
-        w_(lay_out<kResident>(shared_memory, t_, s_)),
-        reservoir_(t_, s_, k_, w_),
+        w_(lay_out<kStyle>(shared_memory, t_, s_)),
+        reservoir_(team_, t_, s_, k_, w_),
         counters_(*t_.counters) {}
 
   MEET_DEVICE void run_step() {
     load();
     const Row row = single_step(*t_.program, s_);
-    reservoir_.begin_row(row);
+    begin_row(row);
     step(row, 0);
     end_row(row);
     store();
@@ -34,7 +53,7 @@ class Simulation {
     Counters& at = counters_;
     for (; at.row < s_.rows; ++at.row, at.row_step = 0) {
       const Row row = t_.program[at.row];
-      reservoir_.begin_row(row);
+      begin_row(row);
       for (; at.row_step < row.steps && budget > 0; ++at.row_step) {
         budget -= step_work(s_, row, step(row, at.row_step));
       }
@@ -45,73 +64,105 @@ class Simulation {
   }
 
  private:
-  MEET_DEVICE bool owns_channel() const { return warp() < s_.channels; }
+  MEET_DEVICE int channel() const { return team_.warp(); }
+  MEET_DEVICE bool owns_channel() const { return channel() < s_.channels; }
   MEET_DEVICE bool speaks_for_channel() const { return owns_channel() && lane() == 0; }
 
-  // This warp's channel.
-  MEET_DEVICE float* when_weights() const { return w_.when_weights + warp() * s_.pool_width; }
+  // This warp's channel, under the current cue.
   MEET_DEVICE float* stored_weights(int readout) const {
-    return t_.readouts + (readout * s_.channels + warp()) * s_.pool_width;
+    return t_.readouts +
+           ((cue_ * kReadoutRows + readout) * s_.channels + channel()) * s_.pool_width;
+  }
+  MEET_DEVICE float* when_weights() const {
+    return kStyle == kResident ? w_.when_weights + channel() * s_.pool_width
+                               : stored_weights(kWhen);
+  }
+
+  MEET_DEVICE void load_weights() {
+    if (kStyle != kResident || !owns_channel()) return;
+    warp_copy(when_weights(), stored_weights(kWhen), s_.pool_width);
+  }
+
+  MEET_DEVICE void store_weights() {
+    if (kStyle != kResident || !owns_channel()) return;
+    warp_copy(stored_weights(kWhen), when_weights(), s_.pool_width);
   }
 
   MEET_DEVICE void load() {
     reservoir_.load();
-    if (kResident && owns_channel()) {
-      warp_copy(when_weights(), stored_weights(kWhen), s_.pool_width);
-    }
-    if (speaks_for_channel()) w_.mailbox->when[warp()] = t_.outputs[warp()];
-    if (thread() == 0) w_.mailbox->spikes_so_far = 0;
-    __syncthreads();  // the mailbox is ready, and all have read the counters
+    load_weights();
+    if (speaks_for_channel()) w_.mailbox->when[channel()] = t_.outputs[channel()];
+    if (team_.thread() == 0) w_.mailbox->spikes_so_far = 0;
+    MEET_BARRIER(team_, w_);  // the mailbox is ready, and all have read the counters
   }
 
   MEET_DEVICE void store() {
     reservoir_.store();
-    if (kResident && owns_channel()) {
-      warp_copy(stored_weights(kWhen), when_weights(), s_.pool_width);
+    store_weights();
+    if (speaks_for_channel()) t_.outputs[channel()] = w_.mailbox->when[channel()];
+    if (team_.thread() == 0) *t_.counters = counters_;
+  }
+
+  MEET_DEVICE void begin_row(const Row& row) {
+    if (kGeneral && cue_of(row) != cue_) {
+      store_weights();
+      cue_ = cue_of(row);
+      load_weights();
     }
-    if (speaks_for_channel()) t_.outputs[warp()] = w_.mailbox->when[warp()];
-    if (thread() == 0) *t_.counters = counters_;
+    reservoir_.begin_row(row);
   }
 
   MEET_DEVICE int step(const Row& row, int64_t row_step) {
     const int64_t clock = counters_.clock++;
+    const int at = signal_step(row, row_step);
     reservoir_.fire(row, clock, row_step);
-    __syncthreads();  // the spikes and traces are whole, and all have read the old output
+    MEET_BARRIER(team_, w_);  // the spikes and traces are whole, and all have read the old output
 
     const int spike_count = reservoir_.deliver(row, clock, row_step);
     counters_.spikes += spike_count;
     counters_.averaged_steps += (row.flags & kAverage) != 0;
 
     const float* trace = w_.traces + kTrace * s_.pool_width;
-    const float output = read(trace, when_weights());
+    const float output = read(trace, when_weights(), s_.linear);
     if (speaks_for_channel()) {
-      w_.mailbox->when[warp()] = output;
-      if (row.when_at >= 0) t_.when_log[(row.when_at + row_step) * s_.channels + warp()] = output;
+      w_.mailbox->when[channel()] = output;
+      if (at >= 0) t_.when_log[int64_t{at} * s_.channels + channel()] = output;
     }
-    if (row.flags & kLearn) {
-      const float error = scaled_error(k_.when_rate, has_bit(row.teacher, warp()), output);
-      float* weights = row.flags & kDefer ? stored_weights(kShadow) : when_weights();
-      learn(kWhen, weights, trace, error, has_bit(row.gate, warp()));
+    if (learns_at(t_, s_, row, at)) {
+      const float inverse = prepare_direction(kWhen, trace);
+      const float gate = owns_channel() ? gate_at(t_, s_, row, at, channel()) : 0.0f;
+      if (gate != 0.0f) {
+        const float target = teacher_at(t_, s_, row, at, channel());
+        float* weights = row.flags & kDefer ? stored_weights(kShadow) : when_weights();
+        learn(weights, trace, inverse, scaled_error(k_.when_rate, target, output, gate));
+      }
     }
-    __syncthreads();  // the output is whole, and all have read the spikes and traces
+    MEET_BARRIER(team_, w_);  // the output is whole, and all have read the spikes and traces
+    reservoir_.collect(spike_count);
     return spike_count;
   }
 
-  MEET_DEVICE float read(const float* activity, const float* weights) const {
-    return owns_channel() ? sigmoid(warp_dot(activity, weights, s_.pool_width)) : 0.0f;
+  MEET_DEVICE float read(const float* activity, const float* weights, bool linear) const {
+    if (!owns_channel()) return 0.0f;
+    const float logit = warp_dot(activity, weights, s_.pool_width);
+    return linear ? logit : sigmoid(logit);
+  }
+
+  // FORCE's share of an update, in which every thread takes part.
+  MEET_DEVICE float prepare_direction(int pathway, const float* activity) {
+    if constexpr (kForce) {
+      const int64_t index = cue_ * kPathways + pathway;
+      float* matrix = t_.covariance + index * s_.pool_width * s_.pool_width;
+      const LeastSquaresUpdate update = update_least_squares(matrix, activity, team_, w_, s_, k_);
+      counters_.bounded_updates += update.bounded;
+      return update.inverse;
+    } else {
+      return 0.0f;
+    }
   }
 
   // This warp's row of the gated outer product.
-  MEET_DEVICE void learn(int pathway, float* weights, const float* activity, float error,
-                         bool gate) {
-    float inverse = 0.0f;
-    if constexpr (kForce) {
-      float* matrix = t_.covariance + int64_t{pathway} * s_.pool_width * s_.pool_width;
-      const LeastSquaresUpdate update = update_least_squares(matrix, activity, w_, s_, k_);
-      inverse = update.inverse;
-      counters_.bounded_updates += update.bounded;
-    }
-    if (!owns_channel() || !gate) return;
+  MEET_DEVICE void learn(float* weights, const float* activity, float inverse, float error) {
     for (int i = lane(); i < s_.pool_width; i += kWarpSize) {
       weights[i] += error * (kForce ? w_.product[i] * inverse : activity[i]);
     }
@@ -120,61 +171,68 @@ class Simulation {
   MEET_DEVICE void end_row(const Row& row) {
     if (owns_channel()) {
       float* shadow = stored_weights(kShadow);
-      if (has_bit(row.restore, warp())) warp_copy(when_weights(), shadow, s_.pool_width);
+      if (has_bit(row.restore, channel())) warp_copy(when_weights(), shadow, s_.pool_width);
       if (row.flags & kMark) warp_copy(shadow, when_weights(), s_.pool_width);
     }
     if (row.flags & kReadIdentity) read_identity(row);
-    if (row.what_at >= 0 && owns_channel()) log_trial(row.what_at);
+    if (row.what_at >= 0 && owns_channel()) log_identity(row.what_at);
   }
 
   MEET_DEVICE void read_identity(const Row& row) {
     reservoir_.take_mean(counters_.averaged_steps);
     counters_.averaged_steps = 0;
-    __syncthreads();  // the mean is whole
+    MEET_BARRIER(team_, w_);  // the mean is whole
 
     const float* mean = w_.traces + kTraceSum * s_.pool_width;
-    const float output = read(mean, stored_weights(kWhat));
-    if (speaks_for_channel()) t_.outputs[kWhat * s_.channels + warp()] = output;
+    const float output = read(mean, stored_weights(kWhat), false);
+    if (speaks_for_channel()) t_.outputs[kWhat * s_.channels + channel()] = output;
     if (row.flags & kLearnIdentity) {
-      const float error = scaled_error(k_.what_rate, has_bit(row.label, warp()), output);
-      learn(kWhat, stored_weights(kWhat), mean, error, true);
+      const float inverse = prepare_direction(kWhat, mean);
+      if (owns_channel()) {
+        const float error = scaled_error(k_.what_rate, has_bit(row.label, channel()), output, 1.0f);
+        learn(stored_weights(kWhat), mean, inverse, error);
+      }
     }
-    __syncthreads();  // all have read the mean
+    MEET_BARRIER(team_, w_);  // all have read the mean
     reservoir_.clear_sum();
   }
 
-  MEET_DEVICE void log_trial(int64_t slot) {
-    const int channel = warp(), width = s_.pool_width;
+  MEET_DEVICE void log_identity(int64_t slot) {
+    const int width = s_.pool_width;
     if (lane() == 0) {
-      t_.what_log[slot * s_.channels + channel] = t_.outputs[kWhat * s_.channels + channel];
+      t_.what_log[slot * s_.channels + channel()] = t_.outputs[kWhat * s_.channels + channel()];
     }
     if (s_.weight_slots == 0) return;
-    float* log = t_.weight_log + (slot * kPathways * s_.channels + channel) * width;
+    float* log = t_.weight_log + (slot * kPathways * s_.channels + channel()) * width;
     warp_copy(log + kWhen * s_.channels * width, when_weights(), width);
     warp_copy(log + kWhat * s_.channels * width, stored_weights(kWhat), width);
   }
 
+  Team<kStyle> team_;
   const Tensors t_;
   const Shape s_;
   const Constants k_;
   const Workspace w_;
-  Reservoir<kResident> reservoir_;
+  Reservoir<kStyle> reservoir_;
   Counters counters_;
+  int cue_ = 0;
 };
 
-// Asking for no more than this lets the compiler use 128 registers a thread, and spill none.
-constexpr int kBlocksPerProcessor = 2;
+// Two blocks on a multiprocessor leave each thread 128 registers. The general variants need more
+// than that to spill none.
+template <bool kGeneral>
+constexpr int kBlocksPerProcessor = kGeneral ? 1 : 2;
 
 // One step is too short to repay loading the state into registers and shared memory.
 template <bool kForce>
-__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor) step_kernel(const Batch batch) {
-  Simulation<false, kForce>(batch).run_step();
+__global__ void __launch_bounds__(kThreads, 2) step_kernel(const Batch batch) {
+  Simulation<kStrided, kForce, true>(batch).run_step();
 }
 
-template <bool kResident, bool kForce>
-__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor)
+template <Style kStyle, bool kForce, bool kGeneral>
+__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor<kGeneral>)
     persistent_kernel(const Batch batch) {
-  Simulation<kResident, kForce>(batch).run_program(batch.budget);
+  Simulation<kStyle, kForce, kGeneral>(batch).run_program(batch.budget);
 }
 
 struct Launch {
@@ -182,15 +240,23 @@ struct Launch {
   int64_t shared_bytes;
 };
 
+template <Style kStyle, bool kGeneral>
+Launch persistent_launch(const Shape& s) {
+  return {s.force ? persistent_kernel<kStyle, true, kGeneral>
+                  : persistent_kernel<kStyle, false, kGeneral>,
+          shared_bytes(s, kStyle == kResident)};
+}
+
+// For one block a network.
 inline Launch choose_launch(const Shape& s, bool one_step) {
   constexpr int64_t kSharedOnEveryCard = 48 * 1024;
   if (one_step) return {s.force ? step_kernel<true> : step_kernel<false>, shared_bytes(s, false)};
-  if (s.width <= kNeuronsPerSweep && shared_bytes(s, true) <= kSharedOnEveryCard) {
-    return {s.force ? persistent_kernel<true, true> : persistent_kernel<true, false>,
-            shared_bytes(s, true)};
+  if (s.width > kNeuronsPerSweep || shared_bytes(s, true) > kSharedOnEveryCard) {
+    return is_general(s) ? persistent_launch<kStrided, true>(s)
+                         : persistent_launch<kStrided, false>(s);
   }
-  return {s.force ? persistent_kernel<false, true> : persistent_kernel<false, false>,
-          shared_bytes(s, false)};
+  return is_general(s) ? persistent_launch<kResident, true>(s)
+                       : persistent_launch<kResident, false>(s);
 }
 
 }  // namespace meetcuda::cuda

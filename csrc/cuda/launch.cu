@@ -11,8 +11,12 @@
 namespace meetcuda::cuda {
 namespace {
 
+// Below this, barriers across blocks would cost more than they spread.
+constexpr int kLeastSpreadWidth = 2 * kNeuronsPerSweep;
+
 void check(cudaError_t error, const char* action) {
   if (error == cudaSuccess) return;
+  static_cast<void>(cudaGetLastError());  // so that the next call does not report it again
   throw std::runtime_error(std::string("meetcuda: CUDA could not ") + action + ": " +
                            cudaGetErrorString(error));
 }
@@ -32,24 +36,44 @@ std::vector<T> to_host(const T* from, int64_t count, cudaStream_t stream) {
   return copy;
 }
 
-// Blocks that do not fit on the card at once run in turn, and a display watchdog times them all.
-int64_t waves(const Launch& launch, int blocks, int device) {
-  int processors = 0, blocks_each = 0;
-  check(cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, device),
-        "count its processors");
+int attribute(cudaDeviceAttr name, int device) {
+  int value = 0;
+  check(cudaDeviceGetAttribute(&value, name, device), "describe the card");
+  return value;
+}
+
+// How many blocks of this kernel the card holds at once.
+int capacity(const Launch& launch, int device) {
+  int blocks_each = 0;
   check(cudaOccupancyMaxActiveBlocksPerMultiprocessor(&blocks_each, launch.kernel, kThreads,
                                                       launch.shared_bytes),
         "load the kernel (is this card in TORCH_CUDA_ARCH_LIST?)");
-  const int at_once = std::max(1, processors * blocks_each);
-  return (blocks + at_once - 1) / at_once;
+  return std::max(1, attribute(cudaDevAttrMultiProcessorCount, device) * blocks_each);
+}
+
+// Gives each large network many blocks, if the card holds them all at once. Returns whether it did.
+bool launch_spread(Batch batch, int device, cudaStream_t stream) {
+  const Shape& s = batch.shape;
+  if (s.width < kLeastSpreadWidth || !attribute(cudaDevAttrCooperativeLaunch, device)) return false;
+  const Launch launch = persistent_launch<kSpread, true>(s);
+  const int blocks = std::min(capacity(launch, device) / batch.size, s.width / kNeuronsPerWarp);
+  if (blocks < 2) return false;
+  const size_t scratch_bytes = sizeof(float) * batch.size * kScratchRows * s.width;
+  check(cudaMemsetAsync(batch.tensors.scratch, 0, scratch_bytes, stream), "clear its workspace");
+  void* arguments[] = {&batch};
+  check(cudaLaunchCooperativeKernel(launch.kernel, dim3(batch.size * blocks), dim3(kThreads),
+                                    arguments, launch.shared_bytes, stream),
+        "launch the kernel");
+  return true;
 }
 
 template <Op op>
 void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
   const Call call(stack, op);
   Batch batch = call.batch;
+  if (batch.shape.sparse) throw std::invalid_argument("meetcuda: CUDA takes dense weights only");
   if (batch.size == 0) return;
-  const int device = call.tensors.front().get_device_index();
+  const int device = call.tensors.front()->get_device_index();
   const torch::stable::accelerator::DeviceGuard guard(device);
   const cudaStream_t stream = current_stream(device);
   const Launch launch = choose_launch(batch.shape, op == Op::kStep);
@@ -57,10 +81,16 @@ void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
   // The step op must not wait for the device, or it could not be captured in a graph. Its row
   // needs no check: see single_step.
   if constexpr (op == Op::kRunProgram) {
-    const Tensors& t = batch.tensors;
-    const auto program = to_host(t.program, int64_t{batch.size} * batch.shape.rows, stream);
-    check_program(batch, op, program.data(), to_host(t.counters, batch.size, stream).data());
-    batch.budget = std::max<int64_t>(1, batch.budget / waves(launch, batch.size, device));
+    if (!call.checked) {
+      const Tensors& t = batch.tensors;
+      const auto program = to_host(t.program, int64_t{batch.size} * batch.shape.rows, stream);
+      check_program(batch, op, program.data(), to_host(t.counters, batch.size, stream).data());
+    }
+    if (launch_spread(batch, device, stream)) return;
+    // Blocks that do not fit on the card at once run in turn, and a display watchdog times them
+    // all.
+    const int at_once = capacity(launch, device);
+    batch.budget = std::max<int64_t>(1, batch.budget / ((batch.size + at_once - 1) / at_once));
   }
   void* arguments[] = {&batch};
   check(cudaLaunchKernel(launch.kernel, dim3(batch.size), dim3(kThreads), arguments,
@@ -75,6 +105,13 @@ void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
 STABLE_TORCH_LIBRARY_IMPL(meetcuda, CUDA, library) {
   library.impl("run_program", &run_on_cuda<Op::kRunProgram>);
   library.impl("step", &run_on_cuda<Op::kStep>);
+}
+
+// Python asks these before the first launch: the linked runtime's CUDA version and the driver's.
+extern "C" __attribute__((visibility("default"))) void meetcuda_versions(int* runtime,
+                                                                         int* driver) {
+  *runtime = CUDART_VERSION;
+  if (cudaDriverGetVersion(driver) != cudaSuccess) *driver = 0;
 }
 #endif
 

@@ -2,20 +2,21 @@
 #pragma once
 
 #include "../noise.h"
-#include "block.cuh"
+#include "delivery.cuh"
 
 namespace meetcuda::cuda {
 
 // A resident network has at most one quad a thread, and holds it in registers from load() to
-// store(). Any other strides over its quads in global memory. The code is the same for both.
-template <bool kResident>
+// store(). Any other strides over its quads in global memory. The code is the same for all.
+template <Style kStyle>
 class Reservoir {
  public:
-  MEET_DEVICE Reservoir(const Tensors& t, const Shape& s, const Constants& k, const Workspace& w)
-      : t_(t), s_(s), k_(k), w_(w) {}
+  MEET_DEVICE Reservoir(const Team<kStyle>& team, const Tensors& t, const Shape& s,
+                        const Constants& k, const Workspace& w)
+      : team_(team), t_(t), s_(s), k_(k), w_(w) {}
 
   MEET_DEVICE void load() {
-    if constexpr (kResident) {
+    if constexpr (kInRegisters) {
       for_own_quads(s_.width, [&](int first) {
         for (int row = 0; row < kBias; ++row) cells_[row] = quad(t_.cells + row * s_.width + first);
         for (int row = 0; row < kNeuronRows; ++row) neurons_[row] = stored_neuron(row, first);
@@ -25,7 +26,7 @@ class Reservoir {
   }
 
   MEET_DEVICE void store() {
-    if constexpr (kResident) {
+    if constexpr (kInRegisters) {
       for_own_quads(s_.width, [&](int first) {
         for (int row = 0; row < kNeuronRows; ++row) stored_neuron(row, first) = neurons_[row];
       });
@@ -47,8 +48,9 @@ class Reservoir {
 
   // The first half of a step. It fills the spike list and the pool's traces.
   MEET_DEVICE void fire(const Row& row, int64_t clock, int64_t row_step) {
+    const int at = signal_step(row, row_step);
     for_own_quads(s_.width, [&](int first) {
-      const Floats input = total_input(first, clock);
+      const Floats input = total_input(first, clock, at);
       const Floats a = cell(kA, first), b = cell(kB, first);
       const Floats c = cell(kC, first), d = cell(kD, first);
       Floats v = neuron(kVoltage, first), u = neuron(kRecovery, first);
@@ -65,6 +67,7 @@ class Reservoir {
       neuron(kRecovery, first) = u;
       list_spikes(first, fired);
       if (first < s_.pool_width) filter_pool(first, fired, clock, row.flags & kAverage);
+      if (at >= 0 && s_.trace_bins + s_.count_bins > 0) add_to_bin(first, fired, at / s_.bin);
       if (row.probe_at >= 0 && s_.spike_steps > 0) {
         quad(t_.spike_log + (row.probe_at + row_step) * s_.width + first) = fired;
       }
@@ -75,15 +78,35 @@ class Reservoir {
   MEET_DEVICE int deliver(const Row& row, int64_t clock, int64_t row_step) {
     const int count = static_cast<int>(w_.mailbox->spikes_so_far - spikes_seen_);
     spikes_seen_ += count;
+    if constexpr (kStyle == kSpread) share_delivery(count);
     for_own_quads(s_.width, [&](int first) {
       Floats r = neuron(kSynapse, first), h = neuron(kSynapseRise, first);
       for (int j = 0; j < kQuad; ++j) filter(r.at[j], h.at[j], clock);
-      add(h, kick(first, count));
+      if constexpr (kStyle != kSpread) {
+        Levels levels;
+        levels.add(t_.weights + first, w_.spikes, count, s_);
+        add(h, levels.kick(count, s_, k_));
+      }
       neuron(kSynapse, first) = r;
       neuron(kSynapseRise, first) = h;
       if (row.probe_at >= 0 && s_.probe_steps > 0) probe(first, row.probe_at + row_step);
     });
     return count;
+  }
+
+  // After the next barrier, a spread network's threads take what share_delivery left for them.
+  MEET_DEVICE void collect(int count) {
+    if constexpr (kStyle == kSpread) {
+      for_own_quads(s_.width, [&](int first) {
+        Levels levels;
+        for (int bank = 0; bank < kBanks; ++bank) {
+          const Quad<unsigned> sums = quad(totals(bank, first));
+          for (int j = 0; j < kQuad; ++j) levels.banks[bank][j] = static_cast<int32_t>(sums.at[j]);
+          quad(totals(bank, first)) = {};
+        }
+        add(neuron(kSynapseRise, first), levels.kick(count, s_, k_));
+      });
+    }
   }
 
   // Turns each trace's sum into its mean, in place.
@@ -100,12 +123,13 @@ class Reservoir {
 
  private:
   using Floats = Quad<float>;
+  static constexpr bool kInRegisters = kStyle == kResident;
 
   template <class Body>
-  MEET_DEVICE static void for_own_quads(int length, Body body) {
-    for (int first = first_neuron(); first < length; first += kNeuronsPerSweep) {
+  MEET_DEVICE void for_own_quads(int length, Body body) const {
+    for (int first = team_.thread() * kQuad; first < length; first += team_.threads() * kQuad) {
       body(first);
-      if constexpr (kResident) break;
+      if constexpr (kInRegisters) break;
     }
   }
 
@@ -113,13 +137,13 @@ class Reservoir {
     return quad(t_.neurons + row * s_.width + first);
   }
   MEET_DEVICE Floats& neuron(int row, int first) {
-    return kResident ? neurons_[row] : stored_neuron(row, first);
+    return kInRegisters ? neurons_[row] : stored_neuron(row, first);
   }
   MEET_DEVICE const Floats& cell(int row, int first) {
-    return kResident ? cells_[row] : quad(t_.cells + row * s_.width + first);
+    return kInRegisters ? cells_[row] : quad(t_.cells + row * s_.width + first);
   }
   MEET_DEVICE Floats& drive(int first) {
-    return kResident ? drive_ : quad(t_.scratch + kDrive * s_.width + first);
+    return kInRegisters ? drive_ : quad(t_.scratch + kDrive * s_.width + first);
   }
   MEET_DEVICE Floats& trace(int row, int first) {
     return quad(w_.traces + row * s_.pool_width + first);
@@ -137,9 +161,15 @@ class Reservoir {
     });
   }
 
-  MEET_DEVICE Floats total_input(int first, int64_t clock) {
+  MEET_DEVICE Floats total_input(int first, int64_t clock, int at) {
+    Floats outside = drive(first);
+    for (int n = 0; at >= 0 && n < s_.signals; ++n) {
+      const float signal = t_.signals[int64_t{at} * s_.signals + n];
+      const Floats weights = quad(t_.signal_weights + n * s_.width + first);
+      for (int j = 0; signal != 0.0f && j < kQuad; ++j) outside.at[j] += signal * weights.at[j];
+    }
     Floats input = neuron(kSynapse, first);
-    add(input, drive(first));
+    add(input, outside);
     if (k_.noise_sd > 0) {
       const uint64_t key = step_key(*t_.noise_key, clock);
       for (int j = 0; j < kQuad; ++j) input.at[j] += noise<Scalar>(key, first + j, s_, k_.noise_sd);
@@ -151,7 +181,6 @@ class Reservoir {
     return input;
   }
 
-  // An entry is twice the neuron, plus one if it is inhibitory.
   // Ballots give each spike its place within the warp; one integer atomic gives the warp its own.
   MEET_DEVICE void list_spikes(int first, Quad<uint8_t> fired) {
     const unsigned lower_lanes = (1u << lane()) - 1;
@@ -166,32 +195,44 @@ class Reservoir {
     const Quad<uint8_t> inhibitory = quad(t_.inhibitory + first);
     unsigned place = __shfl_sync(kWholeWarp, claimed, 0) - spikes_seen_ + before_me;
     for (int j = 0; j < kQuad; ++j) {
-      if (fired.at[j]) w_.spikes[place++] = (first + j) * 2 + (inhibitory.at[j] != 0);
+      if (fired.at[j]) w_.spikes[place++] = spike_entry(first + j, inhibitory.at[j] != 0, s_);
     }
   }
 
-  // Integer sums are exact, so the order in which warps listed their spikes cannot matter.
-  MEET_DEVICE Floats kick(int first, int count) const {
-    int32_t sums[kBanks][kQuad] = {};
-    for (int plane = 0; plane < s_.planes; ++plane) {
-      const uint8_t* weights = t_.weights + int64_t{plane} * s_.width * s_.width + first;
-#pragma unroll 4
-      for (int n = 0; n < count; ++n) {
-        const int entry = w_.spikes[n];
-        const Quad<uint8_t> levels = quad(weights + entry / 2 * s_.width);
-        const int second_bank = s_.planes == kBanks ? plane : entry % 2;
+  // The launcher sets these to 0, and collect leaves them so.
+  MEET_DEVICE unsigned* totals(int bank, int first) const {
+    return reinterpret_cast<unsigned*>(t_.scratch) + (kBankTotals + bank) * s_.width + first;
+  }
+
+  // A spread network has more warps than its neurons need. Each takes a share of the spikes for
+  // one warp's worth of targets, so that few loads wait for one another.
+  MEET_DEVICE void share_delivery(int count) const {
+    constexpr int kGroup = 16;  // shares are whole groups, which keeps the list's loads aligned
+    const int tiles = s_.width / kNeuronsPerWarp;
+    const int shares = team_.warps() > tiles ? team_.warps() / tiles : 1;
+    const int each = ((count + shares - 1) / shares + kGroup - 1) / kGroup * kGroup;
+    for (int item = team_.warp(); item < tiles * shares; item += team_.warps()) {
+      const int first = item % tiles * kNeuronsPerWarp + lane() * kQuad,
+                begin = item / tiles * each;
+      if (begin >= count) break;
+      Levels levels;
+      levels.add(t_.weights + first, w_.spikes + begin, count - begin < each ? count - begin : each,
+                 s_);
+      for (int bank = 0; bank < kBanks; ++bank) {
         for (int j = 0; j < kQuad; ++j) {
-          sums[0][j] += levels.at[j] * (1 - second_bank);
-          sums[1][j] += levels.at[j] * second_bank;
+          atomicAdd(totals(bank, first + j), static_cast<unsigned>(levels.banks[bank][j]));
         }
       }
     }
-    const int offset = s_.planes == kBanks ? kHighByteOffset * count : 0;
-    Floats kicks;
-    for (int j = 0; j < kQuad; ++j) {
-      kicks.at[j] = synaptic_kick<float>(sums[0][j], sums[1][j] - offset, k_);
+  }
+
+  MEET_DEVICE void add_to_bin(int first, Quad<uint8_t> fired, int64_t bin) {
+    if (s_.trace_bins > 0 && first < s_.pool_width) {
+      add(quad(t_.trace_log + bin * s_.pool_width + first), trace(kTrace, first));
     }
-    return kicks;
+    for (int j = 0; s_.count_bins > 0 && j < kQuad; ++j) {
+      if (fired.at[j]) t_.count_log[bin * s_.width + first + j] += 1.0f;
+    }
   }
 
   MEET_DEVICE void filter(float& r, float& h, int64_t clock) const {
@@ -226,6 +267,7 @@ class Reservoir {
 
   // Copies cost nothing once inlined. A reference into the Simulation would take its address,
   // and so move all of it from registers to local memory.
+  const Team<kStyle> team_;
   const Tensors t_;
   const Shape s_;
   const Constants k_;

@@ -14,7 +14,7 @@ from meetcuda.errors import InputError
 from meetcuda.parameters import Overrides
 from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.trials import TrialSequence, read_trials
-from meetcuda.rules import RULES
+from meetcuda.rules import Rule, as_rule
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.run import finish_jobs
 from meetcuda.simulation.setup import Seeds, Setup, as_seeds, resolve_model
@@ -33,7 +33,7 @@ LEAST_PROBABILITY = 0.01
 def regressors(
     trials: str | PathLike[str],
     *,
-    rule: str | None = None,
+    rule: str | Rule | None = None,
     preset: str = "paper",
     seeds: Seeds = range(10),
     params: Overrides = None,
@@ -54,7 +54,7 @@ def regressors(
         A row a trial. `.attrs` describes each column, and the model under "meetcuda".
     """
     p, rule = resolve_model(rule, preset, params, None)
-    if not RULES[rule].identity:
+    if not as_rule(rule).identity:
         raise InputError(f"the rule {rule!r} has no identity readout, so it gives no probabilities")
     reading = as_options(reading, **options)
     sequence = read_trials(Path(trials), reading)

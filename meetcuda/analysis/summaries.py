@@ -29,7 +29,7 @@ def with_seed_dimension(result: xr.Dataset) -> xr.Dataset:
         return result
     if "seed" not in result.coords:
         raise InputError("the result has no 'seed'; was it averaged away or renamed?")
-    shared = ("target", "probability")
+    shared = () if "cue" in result else ("target", "probability")
     names = [n for n, v in result.data_vars.items() if n not in shared and "spike" not in v.dims]
     return result.drop_vars("seed").assign(result[names].expand_dims("seed"))
 

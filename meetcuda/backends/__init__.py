@@ -1,10 +1,13 @@
 """Backends run programs. This file picks one by name; torch is imported only then."""
 
+import importlib
 import re
 import warnings
+from functools import cache
 
 from meetcuda.arguments import plain
 from meetcuda.backends.base import Backend
+from meetcuda.backends.layout import Shape
 from meetcuda.errors import BackendError, check_known
 
 NAMES = (
@@ -13,6 +16,9 @@ NAMES = (
     "cuda",
     *("reference", "reference:float64", "reference:dense"),
 )
+# Up to this size a network gets one block of a GPU, and one block is slower than one core.
+ONE_BLOCK_NEURONS = 1920
+_PAPERS_SHAPE = Shape(1000, 300, 2, least_squares=False)
 
 
 def check_backend_name(name: str | Backend) -> None:
@@ -21,14 +27,16 @@ def check_backend_name(name: str | Backend) -> None:
         check_known("backend", name, NAMES)
 
 
-def choose_backend(name: str | Backend, networks: int = 1, threads: int = 1) -> Backend:
-    """The named backend. "auto" takes a GPU when there are more networks than threads."""
+def choose_backend(
+    name: str | Backend, networks: int = 1, threads: int = 1, shape: Shape = _PAPERS_SHAPE
+) -> Backend:
+    """The named backend. "auto" takes a GPU if a short timing says that it would be quicker."""
     if isinstance(name, Backend):
         return name
     check_backend_name(name)
     kind, _, variant = plain(name).partition(":")
     try:
-        import torch
+        importlib.import_module("torch")
     except (ImportError, OSError) as error:
         raise BackendError(f"PyTorch failed to load: {error}") from error
     if kind == "reference":
@@ -36,14 +44,23 @@ def choose_backend(name: str | Backend, networks: int = 1, threads: int = 1) -> 
 
         return ReferenceBackend(variant)
 
-    from meetcuda.backends import cuda
+    from meetcuda.backends import cuda, timing
     from meetcuda.backends.native import CpuBackend
 
-    if kind == "auto" and networks > threads and torch.cuda.is_available():
-        if missing := cuda.missing_for_cuda():
-            warnings.warn(f"running on the CPU because {missing[0]}", stacklevel=3)
-        else:
-            kind = "cuda"
     if kind == "cuda":
         return cuda.cuda_backend(int(variant) if variant else None)
-    return CpuBackend(variant)
+    cpu = CpuBackend(variant)
+    # A GPU would have to fill in a sparse network's zeros, and read them.
+    could_win = not shape.synapses and (networks > threads or shape.n_neurons > ONE_BLOCK_NEURONS)
+    if kind == "auto" and could_win and cuda.has_gpu():
+        try:
+            gpu = cuda.cuda_backend(None)
+            return gpu if timing.gpu_wins(gpu, cpu, shape, networks, threads) else cpu
+        except RuntimeError as error:  # ours, and those of torch and of the CUDA runtime
+            _warn_once(f"running on the CPU, because {error}")
+    return cpu
+
+
+@cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, stacklevel=4)

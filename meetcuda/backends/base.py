@@ -5,13 +5,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from meetcuda.backends.layout import Logs, Member, Shape, State
+from meetcuda.backends.layout import Logs, Member, Shape, Signals, State
 
 COMPILED = "cpu or cuda"
 
 
 class Kernel(ABC):
     """A batch of networks, loaded on a backend."""
+
+    threads: int = 0
+    """How many CPU threads may work on it; 0 leaves that to the op."""
+    holds_state: bool = False
+    """Set by a caller whose next state is the last call's, which a device then still has."""
 
     @abstractmethod
     def run(
@@ -21,6 +26,7 @@ class Kernel(ABC):
         logs: Logs,
         budget: int,
         keep_going: Callable[[], bool] = lambda: True,
+        signals: Signals | None = None,
     ) -> bool:
         """Take each network through its program, changing `state` and `logs` in place.
 
@@ -29,6 +35,7 @@ class Kernel(ABC):
             program: (networks, rows, 10).
             budget: The work between two pauses; see `step_work` in csrc/layout.h. 1 is one step.
             keep_going: Asked at each pause.
+            signals: Real-valued arrays for each step, and logs by bin.
 
         Returns:
             Whether every network has reached the end.
@@ -44,6 +51,8 @@ class Backend(ABC):
     """The work that takes a small part of a second, so that Ctrl-C is heard."""
     threaded: bool = False
     """Whether batches should run side by side on several cores."""
+    overlaps: bool = False
+    """Whether the host is free for other work while a kernel runs."""
 
     @abstractmethod
     def load(self, members: Sequence[Member], shape: Shape) -> Kernel: ...

@@ -16,6 +16,17 @@ from meetcuda.limits import available_memory
 BLOCKS_PER_PROCESSOR = 4
 
 
+# The first Linux driver for each major version of CUDA, from NVIDIA's release notes.
+LEAST_DRIVERS = {12: 525, 13: 580}
+
+
+def has_gpu() -> bool:
+    """Whether there seems to be a card, usable or not."""
+    return torch.cuda.is_available() or (
+        torch.version.cuda is not None and torch.cuda.device_count() > 0
+    )
+
+
 def missing_for_cuda() -> list[str]:
     """What stands between this installation and a GPU run."""
     missing = []
@@ -25,11 +36,41 @@ def missing_for_cuda() -> list[str]:
         missing.append(f"torch {torch.__version__} is a build without CUDA")
     elif not torch.cuda.is_available():
         missing.append("torch sees no GPU (check the driver and CUDA_VISIBLE_DEVICES)")
+    if not missing:
+        try:
+            missing += _driver_too_old(*cuda_versions())
+        except BackendError as error:
+            missing.append(str(error))
     return missing
 
 
+def cuda_versions() -> tuple[int, int]:
+    """Those of the kernels' runtime and of the driver, such as 13000 for CUDA 13.0."""
+    runtime, driver = ctypes.c_int(), ctypes.c_int()
+    load_kernels().meetcuda_versions(ctypes.byref(runtime), ctypes.byref(driver))
+    return runtime.value, driver.value
+
+
+def _driver_too_old(runtime: int, driver: int) -> list[str]:
+    """A driver serves every runtime up to its own major version."""
+    needed, offered = runtime // 1000, driver // 1000
+    if offered >= needed:
+        return []
+    newer = (
+        f"version {LEAST_DRIVERS[needed]} or later" if needed in LEAST_DRIVERS else "a newer one"
+    )
+    rebuild = (
+        f", or install meetcuda again with nvcc {offered} in CUDA_HOME" if offered >= 12 else ""
+    )
+    return [
+        f"the kernels were built with CUDA {needed} and the driver supports "
+        f"{f'CUDA {offered}' if offered else 'no version of it'}; update the driver to "
+        f"{newer}{rebuild}"
+    ]
+
+
 @cache
-def load_kernels() -> None:
+def load_kernels() -> ctypes.CDLL:
     """Register the CUDA kernels. The module links no torch library; it borrows those loaded."""
     extension()
     module = importlib.util.find_spec("meetcuda._cuda")
@@ -37,12 +78,16 @@ def load_kernels() -> None:
         raise BackendError("the CUDA kernels were built but their file is gone; install again")
     try:
         ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cuda.so"), ctypes.RTLD_GLOBAL)
-        ctypes.CDLL(module.origin)
+        return ctypes.CDLL(module.origin)
     except OSError as error:
-        raise BackendError(f"the CUDA kernels failed to load: {error}") from error
+        raise BackendError(
+            f"the CUDA kernels failed to load: {error}; install meetcuda again"
+        ) from error
 
 
 class CudaBackend(NativeBackend):
+    overlaps = True
+
     def __init__(self, index: int) -> None:
         self.device = torch.device("cuda", index)
         self.name = str(self.device)
@@ -66,12 +111,34 @@ def cuda_backend(index: int | None = None) -> CudaBackend:
         raise BackendError(f"the backend 'cuda' cannot be used: {'; '.join(missing)}")
     if index is not None and index >= (count := torch.cuda.device_count()):
         raise BackendError(f"there is no GPU cuda:{index}; torch sees {count}")
-    return _checked(torch.cuda.current_device() if index is None else index)
+    found = _checked(index)
+    if isinstance(found, str):
+        raise BackendError(found)
+    return found
+
+
+def _checked(index: int | None) -> CudaBackend | str:
+    try:
+        return _first_use(torch.cuda.current_device() if index is None else index)
+    except RuntimeError as error:
+        return _failure(error)
 
 
 @cache
-def _checked(index: int) -> CudaBackend:
-    load_kernels()
+def _first_use(index: int) -> CudaBackend | str:
+    """The backend, or why it cannot be trusted. Either is found out once."""
     backend = CudaBackend(index)
-    check_against_cpu(backend)
+    try:
+        check_against_cpu(backend)
+    except RuntimeError as error:
+        return str(error) if isinstance(error, BackendError) else _failure(error)
     return backend
+
+
+def _failure(error: Exception) -> str:
+    reason = str(error).strip().partition("\n")[0]
+    return (
+        f"the GPU failed a short test run ({reason}). See that it has free memory, update its "
+        "driver, or install meetcuda again with this card in TORCH_CUDA_ARCH_LIST; "
+        "`meetcuda check` gives a report"
+    )

@@ -36,13 +36,20 @@ class Activity(NamedTuple):
 
 
 def step(
-    old: Activity, drive: Tensor, phi_when: Tensor, net: Reservoir, p: Parameters, dense: bool
+    old: Activity,
+    drive: Tensor,
+    phi_when: Tensor,
+    net: Reservoir,
+    p: Parameters,
+    dense: bool,
+    linear: bool = False,
 ) -> tuple[Activity, Tensor]:
     """Steps 1 to 5. Returns the new activity and the spikes.
 
     Args:
         drive: The bias, noise, cue and stimulus together.
         dense: Multiply by the whole weight matrix, not only by the rows that spiked.
+        linear: Leave out the readout's sigmoid.
     """
     current = old.syn + drive + old.z @ net.feedback
 
@@ -60,7 +67,9 @@ def step(
     syn, syn_h = double_exponential(old.syn, old.syn_h, arriving, p)
     r, h = double_exponential(old.r, old.h, s[: len(old.r)], p)
 
-    return Activity(v, u, syn, syn_h, r, h, readout(r, phi_when)), spikes
+    return Activity(
+        v, u, syn, syn_h, r, h, r @ phi_when if linear else readout(r, phi_when)
+    ), spikes
 
 
 def double_exponential(r: Tensor, h: Tensor, s: Tensor, p: Parameters) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,18 @@
-"""The arrays that every backend works on. csrc/layout.h is the kernels' side of this file."""
+"""The arrays that every backend works on. csrc/layout.h is the kernels' side; a test compares."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from meetcuda.network import Network
 from meetcuda.parameters import Parameters
-from meetcuda.synapses import HIGH_BYTE_OFFSET
+from meetcuda.synapses import HIGH_BYTE_OFFSET, SparseSynapses
 
 NEURON_PADDING = 128
 POOL_PADDING = 32
@@ -21,7 +22,22 @@ NEURON_ROWS = ("voltage", "recovery", "synaptic_current", "synaptic_rise")
 PROBE_VARIABLES = NEURON_ROWS[:3]
 TRACE_ROWS = ("trace", "trace_rise", "trace_sum")
 READOUT_ROWS = ("when_weights", "what_weights", "shadow_weights")
+WHEN, WHAT, SHADOW = range(3)
 PATHWAYS = ("when", "what")
+CONSTANTS = (
+    "dt",
+    "rise_keep",
+    "decay_keep",
+    "spike_kick",
+    "bank_kick",
+    "second_bank_kick",
+    "noise_sd",
+    "when_rate",
+    "what_rate",
+    "forgetting",
+    "growth",
+    "covariance_bound",
+)
 
 # Padding is a regular-spiking cell at rest with no input. It never fires.
 PADDING_CELL = {"a": 0.02, "b": 0.2, "c": -65.0, "d": 0.0, "bias": 0.0}
@@ -39,13 +55,22 @@ class Counter(IntEnum):
 
 @dataclass(frozen=True)
 class Shape:
-    """What the networks of one batch have in common."""
+    """What the networks of one batch have in common.
+
+    Attributes:
+        cues: Each has readouts of its own.
+        linear: The timing readout has no sigmoid.
+        synapses: About how many there are, if they are stored as a list; else 0.
+    """
 
     n_neurons: int
     pool_size: int
     channels: int
     least_squares: bool
     planes: int = 1
+    cues: int = 1
+    linear: bool = False
+    synapses: int = 0
 
     @property
     def width(self) -> int:
@@ -58,13 +83,17 @@ class Shape:
     @property
     def state_bytes(self) -> int:
         covariance = self.least_squares * len(PATHWAYS) * self.pool_width
-        pooled = len(TRACE_ROWS) + len(READOUT_ROWS) * self.channels + covariance
+        pooled = len(TRACE_ROWS) + self.cues * (len(READOUT_ROWS) * self.channels + covariance)
         return 4 * (len(NEURON_ROWS) * self.width + pooled * self.pool_width)
+
+    @property
+    def weight_bytes(self) -> int:
+        return 4 * self.synapses or self.planes * self.width**2
 
     @property
     def working_bytes(self) -> int:
         """About what one network takes while it runs: its weights and its state twice each."""
-        return 2 * (self.planes * self.width**2 + self.state_bytes) + 512 * self.width
+        return 2 * (self.weight_bytes + self.state_bytes) + 512 * self.width
 
 
 class Member(NamedTuple):
@@ -101,6 +130,30 @@ class Logs(NamedTuple):
     probe_columns: np.ndarray
 
 
+class Signals(NamedTuple):
+    """Real values for each step of `when_log`, and sums over its bins. Any may be None.
+
+    `signals`, `teacher` and `gate` have a first dimension of 1 if the batch shares them.
+    """
+
+    signal_weights: np.ndarray | None = None
+    signals: np.ndarray | None = None
+    teacher: np.ndarray | None = None
+    gate: np.ndarray | None = None
+    trace_log: np.ndarray | None = None
+    count_log: np.ndarray | None = None
+    bin: int = 1
+
+    def logs(self) -> dict[str, np.ndarray]:
+        logs = {"trace_log": self.trace_log, "count_log": self.count_log}
+        return {name: log for name, log in logs.items() if log is not None}
+
+    def member(self, index: int, copy: bool = True) -> "Signals":
+        """One network's, as a batch of one. A copy is aligned as the ops need."""
+        own: list[Any] = [a if a is None else a[index % len(a), None] for a in self[:-1]]
+        return Signals._make([*(a.copy() if copy and a is not None else a for a in own), self.bin])
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, huge: bool = False) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two.
 
@@ -132,15 +185,19 @@ def initial_state(member: Member, shape: Shape, dtype: DTypeLike) -> State:
     state = State(
         neurons=aligned_zeros((1, len(NEURON_ROWS), shape.width), dtype),
         traces=aligned_zeros((1, len(TRACE_ROWS), pool), dtype),
-        readouts=aligned_zeros((1, len(READOUT_ROWS), shape.channels, pool), dtype),
-        covariance=aligned_zeros((1, len(PATHWAYS) * shape.least_squares, pool, pool), dtype),
+        readouts=aligned_zeros((1, shape.cues * len(READOUT_ROWS), shape.channels, pool), dtype),
+        covariance=aligned_zeros(
+            (1, shape.cues * len(PATHWAYS) * shape.least_squares, pool, pool), dtype
+        ),
         outputs=aligned_zeros((1, len(PATHWAYS), shape.channels), dtype),
         counters=aligned_zeros((1, len(Counter)), np.int64),
     )
     voltage, recovery = state.neurons[0, :2]
     voltage[:n], recovery[:n] = p.start_voltage, network.b * p.start_voltage
     voltage[n:], recovery[n:] = PADDING_STATE
-    for matrix, alpha in zip(state.covariance[0], (p.alpha_when, p.alpha_what), strict=False):
+    for matrix, alpha in zip(
+        state.covariance[0], cycle((p.alpha_when, p.alpha_what)), strict=False
+    ):
         np.fill_diagonal(matrix[: shape.pool_size, : shape.pool_size], 1 / alpha)
     return state
 
@@ -172,24 +229,28 @@ def new_logs(
     )
 
 
-def pack_members(members: Sequence[Member], shape: Shape) -> dict[str, np.ndarray]:
-    """The native ops' arguments that never change, by name."""
+def pack_members(
+    members: Sequence[Member], shape: Shape, sparse: bool = False
+) -> dict[str, np.ndarray]:
+    """The native ops' arguments that never change, by name.
+
+    Args:
+        sparse: Leave sparse synapses as a list, which only the CPU kernel reads.
+    """
     size, n, width, channels = len(members), shape.n_neurons, shape.width, shape.channels
     cells = aligned_zeros((size, len(PADDING_CELL), width), np.float32)
-    weights = aligned_zeros((size, shape.planes, width, width), np.uint8, huge=True)
     inhibitory = aligned_zeros((size, width), np.bool_)
     input_weights = aligned_zeros((size, 1 + channels, width), np.float32)
     feedback = aligned_zeros((size, channels, width), np.float32)
     cells[:] = np.array(list(PADDING_CELL.values()))[:, None]
-    weights[:, 1:] = HIGH_BYTE_OFFSET  # a weight of zero, so that the padding gets no input
     for index, (network, _, _) in enumerate(members):
         cells[index, :, :n] = [getattr(network, name) for name in PADDING_CELL]
-        weights[index, :, :n, :n], inhibitory[index, :n], _ = network.synapses
+        inhibitory[index, :n] = network.synapses.inhibitory
         input_weights[index, :, :n] = [network.cue_weights, *network.stimulus_weights[:channels]]
         feedback[index, :, :n] = network.feedback[:channels]
     return {
         "cells": cells,
-        "weights": weights,
+        **(_listed_weights if sparse and shape.synapses else _dense_weights)(members, shape),
         "inhibitory": inhibitory,
         "input_weights": input_weights,
         "feedback": feedback,
@@ -198,21 +259,45 @@ def pack_members(members: Sequence[Member], shape: Shape) -> dict[str, np.ndarra
     }
 
 
+def _dense_weights(members: Sequence[Member], shape: Shape) -> dict[str, np.ndarray]:
+    n, width = shape.n_neurons, shape.width
+    weights = aligned_zeros((len(members), shape.planes, width, width), np.uint8, huge=True)
+    weights[:, 1:] = HIGH_BYTE_OFFSET  # a weight of zero, so that the padding gets no input
+    for padded, member in zip(weights, members, strict=True):
+        padded[:, :n, :n] = member.network.synapses.levels
+    return {"weights": weights}
+
+
+def _listed_weights(members: Sequence[Member], shape: Shape) -> dict[str, np.ndarray]:
+    lists = [m.network.synapses for m in members if isinstance(m.network.synapses, SparseSynapses)]
+    if len(lists) < len(members):
+        return _dense_weights(members, shape)
+    starts = aligned_zeros((len(lists), shape.width + 1), np.int32)
+    entries = aligned_zeros((len(lists), max(len(s.entries) for s in lists)), np.int32, huge=True)
+    for index, synapses in enumerate(lists):
+        starts[index] = np.pad(synapses.row_starts, (0, shape.width - shape.n_neurons), "edge")
+        entries[index, : len(synapses.entries)] = synapses.entries
+    no_rows = np.empty((len(lists), shape.planes, 0, shape.width), np.uint8)
+    return {"weights": no_rows, "row_starts": starts, "synapses": entries}
+
+
 def _constants(member: Member, shape: Shape) -> list[float]:
     network, p, _ = member
-    hebbian_rates = (p.learning_rate_when * p.dt_ms, p.learning_rate_what)
-    return [
-        p.dt_ms,
-        1 - p.dt_ms / p.tau_rise_ms,
-        1 - p.dt_ms / p.tau_decay_ms,
-        p.kappa,
-        *p.kappa * network.synapses.bank_steps,
-        p.noise_sd,
-        *((p.force_gain, p.force_gain) if shape.least_squares else hebbian_rates),
-        p.forgetting,
-        1 / p.forgetting - 1,
-        p.covariance_bound,
-    ]
+    values = {
+        "dt": p.dt_ms,
+        "rise_keep": 1 - p.dt_ms / p.tau_rise_ms,
+        "decay_keep": 1 - p.dt_ms / p.tau_decay_ms,
+        "spike_kick": p.kappa,
+        "bank_kick": p.kappa * network.synapses.bank_steps[0],
+        "second_bank_kick": p.kappa * network.synapses.bank_steps[1],
+        "noise_sd": p.noise_sd,
+        "when_rate": p.force_gain if shape.least_squares else p.learning_rate_when * p.dt_ms,
+        "what_rate": p.force_gain if shape.least_squares else p.learning_rate_what,
+        "forgetting": p.forgetting,
+        "growth": 1 / p.forgetting - 1,
+        "covariance_bound": p.covariance_bound,
+    }
+    return [values[name] for name in CONSTANTS]
 
 
 def stored_covariance(pool_size: int) -> np.ndarray:
@@ -231,7 +316,7 @@ def first_non_finite(state: State) -> str | None:
         (PATHWAYS, state.outputs),
     )
     for names, array in groups:
-        for name, values in zip(names, array.swapaxes(0, 1), strict=False):
-            if not np.isfinite(values).all():
-                return name
+        if not (finite := np.isfinite(array)).all():
+            row = finite.swapaxes(0, 1).reshape(array.shape[1], -1).all(axis=1).argmin()
+            return names[row % len(names)]
     return None

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
@@ -16,7 +16,9 @@ from meetcuda.backends.layout import (
     Logs,
     Member,
     Shape,
+    Signals,
     State,
+    aligned_zeros,
     pack_members,
 )
 from meetcuda.errors import BackendError
@@ -42,17 +44,27 @@ class NativeBackend(Backend):
     budget = 400_000_000
     device = torch.device("cpu")
     instruction_set = ""
+    takes_sparse = False
 
     @property
     def ops(self) -> Any:
         return torch.ops.meetcuda
 
+    def extra_bytes(self, shape: Shape) -> int:
+        return 3 * shape.planes * shape.width**2 if shape.synapses and not self.takes_sparse else 0
+
     def load(self, members: Sequence[Member], shape: Shape) -> "NativeKernel":
         return NativeKernel(self, members, shape)
 
+    def prepare_step(self, arguments: dict[str, Any]) -> Callable[[], None]:
+        """A function that runs the step op on these arguments."""
+        op = self.ops.step.default
+        # Passing by position halves the cost of a call.
+        return partial(op, *(arguments[argument.name] for argument in op._schema.arguments))
+
 
 class CpuBackend(NativeBackend):
-    threaded = True
+    threaded = takes_sparse = True
 
     def __init__(self, instruction_set: str = "") -> None:
         usable = extension().instruction_sets()
@@ -63,28 +75,47 @@ class CpuBackend(NativeBackend):
         self.instruction_set = instruction_set or usable[0]
         self.name = f"cpu:{self.instruction_set}"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.instruction_set,)  # another process must load the ops too
+
+    def prepare_step(self, arguments: dict[str, Any]) -> Callable[[], None]:
+        self.ops.prepare_step(**arguments)
+        return extension().take_prepared_step().run
+
 
 class NativeKernel(Kernel):
     def __init__(self, backend: NativeBackend, members: Sequence[Member], shape: Shape) -> None:
         self.backend = backend
-        size, like = len(members), {"dtype": torch.float32, "device": backend.device}
+        workspace = {
+            "current": aligned_zeros((len(members), 0, shape.width), np.float32),
+            "scratch": aligned_zeros((len(members), SCRATCH_ROWS, shape.width), np.float32),
+        }
         self.fixed: dict[str, Any] = {
-            **self._to_device(pack_members(members, shape)),
-            "current": torch.empty(size, 0, shape.width, **like),  # type: ignore[call-overload]
-            "scratch": torch.empty(size, SCRATCH_ROWS, shape.width, **like),  # type: ignore[call-overload]
+            **dict.fromkeys(("row_starts", "synapses")),
+            **self.to_device(pack_members(members, shape, backend.takes_sparse) | workspace),
             "n_neurons": shape.n_neurons,
             "pool_size": shape.pool_size,
             "instruction_set": backend.instruction_set,
+            "linear": shape.linear,
+            "checked": False,
+        }
+        self._held: dict[str, Any] = {}
+
+    def to_device(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Arrays become tensors, which on the CPU share their memory."""
+        device = self.backend.device
+        return {
+            name: torch.from_numpy(value).to(device) if isinstance(value, np.ndarray) else value
+            for name, value in values.items()
         }
 
-    def _to_device(self, arrays: dict[str, np.ndarray]) -> dict[str, torch.Tensor]:
-        """On the CPU the tensors share the arrays' memory."""
-        return {name: torch.from_numpy(a).to(self.backend.device) for name, a in arrays.items()}
-
-    def arguments(self, state: State, program: np.ndarray, logs: Logs) -> dict[str, Any]:
+    def arguments(
+        self, state: State, program: np.ndarray, logs: Logs, signals: Signals | None = None
+    ) -> dict[str, Any]:
         """The keyword arguments that both ops take."""
-        changing = {**state._asdict(), **logs._asdict(), "program": program}
-        return self.fixed | self._to_device(changing)
+        held = self._held if self.holds_state else {}
+        changing = state._asdict() | held | logs._asdict() | (signals or Signals())._asdict()
+        return self.fixed | self.to_device(changing | {"program": program, "threads": self.threads})
 
     def run(
         self,
@@ -93,15 +124,20 @@ class NativeKernel(Kernel):
         logs: Logs,
         budget: int,
         keep_going: Callable[[], bool] = lambda: True,
+        signals: Signals | None = None,
     ) -> bool:
-        arguments = self.arguments(state, program, logs)
+        arguments = self.arguments(state, program, logs, signals)
         while True:
             self.backend.ops.run_program(**arguments, budget=budget)
+            arguments["checked"] = True
             rows = arguments["counters"].cpu().numpy()[:, Counter.ROW]
             finished = bool((rows == program.shape[1]).all())
             if finished or not keep_going():
                 break
         if self.backend.device.type != "cpu":
-            for name, array in (state._asdict() | logs._asdict()).items():
+            written = state._asdict() | logs._asdict() | (signals.logs() if signals else {})
+            for name, array in written.items():
                 torch.from_numpy(array).copy_(arguments[name])
+            # The counters go up again each time, because a new program starts at row 0.
+            self._held = {name: arguments[name] for name in State._fields if name != "counters"}
         return finished

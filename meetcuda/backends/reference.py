@@ -8,10 +8,21 @@ from torch import Tensor
 
 from meetcuda.backends import equations
 from meetcuda.backends.base import Backend, Kernel
-from meetcuda.backends.layout import Counter, Logs, Member, Shape, State, stored_covariance
-from meetcuda.task.program import NOT_LOGGED, Column, Flag
-
-WHEN, WHAT, SHADOW = range(3)
+from meetcuda.backends.layout import (
+    PATHWAYS,
+    READOUT_ROWS,
+    SHADOW,
+    WHAT,
+    WHEN,
+    Counter,
+    Logs,
+    Member,
+    Shape,
+    Signals,
+    State,
+    stored_covariance,
+)
+from meetcuda.backends.program import CUE_SHIFT, NOT_LOGGED, Column, Flag
 
 
 class ReferenceBackend(Backend):
@@ -40,10 +51,12 @@ class _ReferenceKernel(Kernel):
         logs: Logs,
         budget: int,
         keep_going: Callable[[], bool] = lambda: True,
+        signals: Signals | None = None,
     ) -> bool:
         while True:
             for index, interpreter in enumerate(self.interpreters):
                 interpreter.load(state.member(index), Logs(*(log[index] for log in logs)))
+                interpreter.signals = (signals or Signals()).member(index, copy=False)
                 interpreter.run(program[index].tolist(), budget)
                 interpreter.store()
             finished = bool((state.counters[:, Counter.ROW] == program.shape[1]).all())
@@ -57,6 +70,7 @@ class _Interpreter:
     def __init__(self, member: Member, shape: Shape, backend: ReferenceBackend) -> None:
         network, self.p, self.noise_key = member
         self.shape, self.dense = shape, backend.dense
+        self.signals, self.cue = Signals(), 0
 
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(array.astype(backend.dtype))
@@ -77,7 +91,7 @@ class _Interpreter:
         self.stored = equations.Activity._make([*neurons[:, :n], *traces[:2, :pool], outputs[WHEN]])
         self.now = self.stored
         self.trace_sum, self.z_what = traces[2, :pool], outputs[WHAT]
-        self.phi = list(readouts[:, :, :pool].mT)
+        self.readouts = readouts[:, :, :pool].mT.unflatten(0, (-1, len(READOUT_ROWS)))
         self.stored_covariance = lower = covariance[:, :pool, :pool]
         self.covariance = lower.tril() + lower.tril(-1).mT
         self.counters = state.counters[0]
@@ -93,18 +107,37 @@ class _Interpreter:
     def run(self, program: list[list[int]], budget: int) -> None:
         at = self.counters
         for row in program[at[Counter.ROW] :]:
+            self.cue = row[Column.FLAGS] >> CUE_SHIFT
+            self.phi = list(self.readouts[self.cue])
             drive = self.bias + self.bits(row[Column.INPUTS], 1) @ self.input_weights
-            teacher, gate = self.bits(row[Column.TEACHER]), self.bits(row[Column.GATE])
+            masks = self.bits(row[Column.TEACHER]), self.bits(row[Column.GATE])
             for row_step in range(at[Counter.ROW_STEP], row[Column.STEPS]):
                 if budget <= 0:
                     at[Counter.ROW_STEP] = row_step
                     return
-                spikes = self.step(row[Column.FLAGS], drive, teacher, gate)
+                spikes = self.step(*self.with_signals(row, row_step, drive, *masks))
                 self.log_step(row, row_step, spikes)
                 budget -= self.work(row[Column.FLAGS])
             self.end_row(row)
             at[Counter.ROW] += 1
             at[Counter.ROW_STEP] = 0
+
+    def with_signals(
+        self, row: list[int], row_step: int, drive: Tensor, teacher: Tensor, gate: Tensor
+    ) -> tuple[int, Tensor, Tensor, Tensor]:
+        """The row's flags, drive, teacher and gate, as this step's real values change them."""
+        flags, given, at = row[Column.FLAGS], self.signals, row[Column.WHEN_AT] + row_step
+        if row[Column.WHEN_AT] == NOT_LOGGED:
+            return flags, drive, teacher, gate
+        if given.signals is not None and given.signal_weights is not None:
+            weights = given.signal_weights[0, :, : len(drive)]
+            drive = drive + torch.from_numpy(given.signals[0, at] @ weights)
+        if given.teacher is not None:
+            teacher = torch.from_numpy(given.teacher[0, at])
+        if given.gate is not None:
+            gate = torch.from_numpy(given.gate[0, at])
+            flags = flags if gate.any() else flags & ~Flag.LEARN.value
+        return flags, drive, teacher, gate
 
     def work(self, flags: int) -> int:
         learns_covariance = self.shape.least_squares and flags & Flag.LEARN.value
@@ -121,7 +154,9 @@ class _Interpreter:
         if p.noise_sd > 0:
             noise = equations.noise(self.noise_key, int(counters[Counter.CLOCK]), len(drive))
             drive = drive + p.noise_sd * noise.to(drive.dtype)
-        self.now, spikes = equations.step(self.now, drive, self.phi[WHEN], self.net, p, self.dense)
+        self.now, spikes = equations.step(
+            self.now, drive, self.phi[WHEN], self.net, p, self.dense, self.shape.linear
+        )
         if flags & Flag.AVERAGE.value:
             self.trace_sum += self.now.r
             counters[Counter.AVERAGED_STEPS] += 1
@@ -136,8 +171,9 @@ class _Interpreter:
     def direction(self, pathway: int, hebbian_rate: float, r: Tensor) -> tuple[float, Tensor]:
         if not self.shape.least_squares:
             return hebbian_rate, r
-        gain, self.covariance[pathway], bounded = equations.least_squares(
-            self.covariance[pathway], r, self.p
+        matrix = self.cue * len(PATHWAYS) + pathway
+        gain, self.covariance[matrix], bounded = equations.least_squares(
+            self.covariance[matrix], r, self.p
         )
         self.counters[Counter.BOUNDED_UPDATES] += bounded
         return self.p.force_gain, gain
@@ -146,6 +182,10 @@ class _Interpreter:
         logs = self.logs
         if row[Column.WHEN_AT] != NOT_LOGGED:
             logs.when_log[row[Column.WHEN_AT] + row_step] = self.now.z.numpy()
+            bin_index = (row[Column.WHEN_AT] + row_step) // self.signals.bin
+            for name, log in self.signals.logs().items():
+                values = self.now.r.numpy() if name == "trace_log" else spikes
+                log[0, bin_index, : len(values)] += values
         if row[Column.PROBE_AT] == NOT_LOGGED:
             return
         at = row[Column.PROBE_AT] + row_step

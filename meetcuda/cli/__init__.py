@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from meetcuda.cli import commands
+from meetcuda.cli.check import check
 from meetcuda.cli.info import info
 from meetcuda.errors import BackendError, InputError, MeetcudaError
 from meetcuda.version import __version__
@@ -30,6 +31,7 @@ for command in (
     commands.regressors,
     commands.sweep,
     info,
+    check,
 ):
     app.command(command)
 

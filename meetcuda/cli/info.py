@@ -1,34 +1,64 @@
 """`meetcuda info`."""
 
 import platform
+from collections.abc import Iterator
+from pathlib import Path
 
 from meetcuda.version import __version__
 
 
 def info() -> None:
     """Say what was built and why, and what this machine can run."""
-    import torch
-
-    from meetcuda.backends.cuda import missing_for_cuda
-    from meetcuda.backends.native import extension
-    from meetcuda.limits import available_memory, core_count
     from meetcuda.parameters import PRESETS
     from meetcuda.rules import RULES
     from meetcuda.task.builtin import SCHEDULES
 
-    print(f"meetcuda {__version__}, Python {platform.python_version()}, torch {torch.__version__}")
+    print("\n".join(installation()))
+    for title, names in (("rules", RULES), ("presets", PRESETS), ("schedules", SCHEDULES)):
+        print(f"{title}: {', '.join(names)}")
+
+
+def installation() -> Iterator[str]:
+    import torch
+
+    from meetcuda.backends.native import extension
+    from meetcuda.limits import available_memory, core_count
+
+    yield f"meetcuda {__version__}, Python {platform.python_version()}, torch {torch.__version__}"
     free_gb = available_memory() / 1e9
-    print(f"machine: {platform.machine()}, {core_count()} cores, {free_gb:.1f} GB free")
+    yield f"machine: {processor()}, {core_count()} cores, {free_gb:.1f} GB free"
     built = extension()
     fastest, *others = built.instruction_sets()
     also = f" (also {', '.join(others)})" if others else ""
-    print(f"CPU kernel: {fastest}{also}, built by compiler {built.compiler}")
-    print(f"CUDA kernels: {'built' if built.cuda_built else 'not built'}: {built.cuda_note}")
-    if missing := missing_for_cuda():
-        print(f"GPU: none usable: {'; '.join(missing)}")
-    for index in range(0 if missing else torch.cuda.device_count()):
-        card = torch.cuda.get_device_properties(index)
-        size = f"{card.total_memory / 1e9:.0f} GB"
-        print(f"GPU cuda:{index}: {card.name}, sm_{card.major}{card.minor}, {size}")
-    for title, names in (("rules", RULES), ("presets", PRESETS), ("schedules", SCHEDULES)):
-        print(f"{title}: {', '.join(names)}")
+    yield f"CPU kernel: {fastest}{also}, built by compiler {built.compiler}"
+    yield f"CUDA kernels: {'built' if built.cuda_built else 'not built'}: {built.cuda_note}"
+    yield from _gpus()
+
+
+def processor() -> str:
+    about = Path("/proc/cpuinfo")
+    lines = about.read_text().splitlines() if about.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.machine()
+
+
+def _gpus() -> Iterator[str]:
+    """A card is called usable only after it has run the kernels."""
+    import torch
+
+    from meetcuda.backends import cuda
+
+    if missing := cuda.missing_for_cuda():
+        yield f"GPU: none usable: {'; '.join(missing)}"
+        return
+    runtime, driver = (f"{number // 1000}.{number % 1000 // 10}" for number in cuda.cuda_versions())
+    yield f"CUDA runtime {runtime}; the driver supports {driver}"
+    for index in range(torch.cuda.device_count()):
+        name = f"GPU cuda:{index}"
+        try:
+            card = torch.cuda.get_device_properties(index)
+            name += f": {card.name}, sm_{card.major}{card.minor}, {card.total_memory / 1e9:.0f} GB"
+            cuda.cuda_backend(index)
+            yield f"{name}: usable"
+        except RuntimeError as error:
+            yield f"{name}: not usable: {error}"

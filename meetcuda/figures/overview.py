@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FixedLocator
 
+from meetcuda.analysis.cues import select_cue
 from meetcuda.analysis.selections import (
     check_evenly_spaced,
     check_follows_schedule,
@@ -20,11 +21,13 @@ from meetcuda.analysis.selections import (
     with_usual_layout,
 )
 from meetcuda.analysis.summaries import BASELINE_TRIALS, with_seed_dimension
+from meetcuda.errors import InputError
 from meetcuda.figures.style import COLOURS, GREY, Figure, plain, seed_band, seeds_note, styled
-from meetcuda.rules import RULES
+from meetcuda.rules import as_rule
 from meetcuda.simulation.result import stored_parameters, stored_schedule
 
 MAX_COLUMNS = 1500
+MAX_CUE_COLUMNS = 6
 # More latencies than this to an event are drawn as the trials' own dots, not as boxes.
 MAX_WINDOWS = 6
 MAX_LABELLED_BLOCKS = 8
@@ -32,15 +35,32 @@ BASELINE_COLOUR = COLOURS[5]
 
 
 def plot(result: xr.Dataset) -> Figure:
-    """Draw a result, averaged over its seeds."""
-    result = _drawable(result)
+    """Draw a result, averaged over its seeds. Several cues get a column each.
+
+    Args:
+        result: From `meetcuda.run`, whole or a selection of it. Of more than six cues the first
+            six are drawn; `select_cue` picks any other.
+
+    Returns:
+        A matplotlib Figure: the schedule, both readouts, the prediction and the error.
+
+    Examples:
+        >>> meetcuda.plot(meetcuda.run("fig4a")).savefig("fig4a.png")
+    """
+    check_is_result(result)
     facts = result.attrs
     title = f"{facts['schedule']}: {facts['rule']} rule, {facts['preset']} preset"
-    return plot_side_by_side({"": result}, title, column_width=9.5)
+    if "cue" not in result.variables:
+        return plot_side_by_side({"": _drawable(result)}, title, column_width=9.5)
+    cues = [cue for cue in stored_schedule(result).cues if cue in result.cue.values]
+    columns = {f"cue {cue}": _drawable(select_cue(result, cue)) for cue in cues[:MAX_CUE_COLUMNS]}
+    note = f", {len(columns)} of {len(cues)} cues" if len(cues) > len(columns) else ""
+    return plot_side_by_side(columns, title + note, max(3.0, 11 / len(columns)))
 
 
 def _drawable(result: xr.Dataset) -> xr.Dataset:
-    check_is_result(result)
+    if stored_schedule(result).cue_count > 1:
+        raise InputError("the result has no 'cue'; was it dropped or renamed?")
     names = ["trial", "block", "channel", "rmse", "what", "probability", "event", "isi"]
     names += ["observer_rmse", "observer_what"]
     names += ["time", "when", "prediction"] if "when" in result else []
@@ -53,7 +73,7 @@ def _drawable(result: xr.Dataset) -> xr.Dataset:
 
 @styled
 def plot_side_by_side(
-    results: Mapping[str, xr.Dataset], title: str, column_width: float = 4.0
+    results: Mapping[str, xr.Dataset], title: str, column_width: float = 4.0, error: str = "rmse"
 ) -> Figure:
     """One column for each titled result. All must have the same channels and seeds."""
     first = with_seed_dimension(next(iter(results.values())))
@@ -70,7 +90,7 @@ def plot_side_by_side(
         panels.schedule(column[0])
         panels.what(column[1])
         images = [panels.heat_map(a, *which) for a, which in zip(column[2:], maps, strict=False)]
-        panels.error(column[-1])
+        panels.error(column[-1], error)
         column[-1].set(xlabel="trial", xlim=panels.edges[[0, -1]])
         for axes in column:
             panels.mark_switches(axes)
@@ -157,7 +177,7 @@ class _Panels:
             axes.plot(run.trial[came], run.isi[came], ".", color=colour, markersize=2)
 
     def what(self, axes: Axes) -> None:
-        if RULES[self.result.attrs["rule"]].identity:
+        if as_rule(self.result.attrs["rule"]).identity:
             for colour, event in zip(COLOURS, self.result.channel.values, strict=False):
                 channel = self.result.sel(channel=event)
                 seed_band(axes, self.trial, self.binned(channel.what), colour, linewidth=1.3)
@@ -183,14 +203,15 @@ class _Panels:
         axes.set_ylabel(f"{'when' if name == 'when' else 'fused'}\n{plain(event)} (ms)")
         return image
 
-    def error(self, axes: Axes) -> None:
-        seed_band(axes, self.trial, self.binned(self.result.rmse), "black", linewidth=1)
-        observer = self.binned(self.result.observer_rmse).mean(axis=0)
-        axes.plot(self.trial, observer, ":", color=GREY, linewidth=1.3)
-        first = self.result.rmse.mean("seed").values[:BASELINE_TRIALS]
+    def error(self, axes: Axes, name: str) -> None:
+        seed_band(axes, self.trial, self.binned(self.result[name]), "black", linewidth=1)
+        if name == "rmse":  # the observer is scored by no other measure
+            observer = self.binned(self.result.observer_rmse).mean(axis=0)
+            axes.plot(self.trial, observer, ":", color=GREY, linewidth=1.3)
+        first = self.result[name].mean("seed").dropna("trial").values[:BASELINE_TRIALS]
         error = first.std() / math.sqrt(max(1, len(first) - 1))
         axes.axhline(first.mean(), color=BASELINE_COLOUR, linewidth=1)
         axes.axhspan(
             first.mean() - error, first.mean() + error, color=BASELINE_COLOUR, alpha=0.15, lw=0
         )
-        axes.set_ylabel("RMSE")
+        axes.set_ylabel("RMSE" if name == "rmse" else "RMSE, by the\npaper's measure")

@@ -46,7 +46,9 @@ def plot_sweep(sweep: xr.Dataset) -> Figure:
         axes.set(ylabel="end-of-block RMSE")
     grid[0, 0].set_ylim(bottom=0)
     rules = error.rule.values.tolist()
-    handles = [Line2D([], [], color=COLOURS[i], marker=MARKERS[i]) for i in range(len(rules))]
+    handles = [
+        Line2D([], [], color=COLOURS[i % 8], marker=MARKERS[i % 8]) for i in range(len(rules))
+    ]
     figure.legend(handles, rules, loc="outside lower center", ncols=5)
     counts = zip(*np.unique(sweep.status.values, return_counts=True), strict=True)
     figure.suptitle(
@@ -67,8 +69,8 @@ def _panel(axes: Axes, name: str, error: xr.DataArray) -> None:
             np.arange(len(labels)) + 0.04 * index,
             points[:, 0],
             points[:, 2] - points[:, 0],
-            color=COLOURS[index],
-            marker=MARKERS[index],
+            color=COLOURS[index % 8],
+            marker=MARKERS[index % 8],
             markersize=4,
             linestyle="none" if name == "schedule" else "-",
         )

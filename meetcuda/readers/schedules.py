@@ -1,8 +1,10 @@
 """Schedules from TOML, from a table with a row a block, or from a list of trials."""
 
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from decimal import Decimal
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
 from meetcuda.readers.text import read_toml
 from meetcuda.readers.trials import sequence_from, trial_headers
+from meetcuda.task.blocks import Cue
 from meetcuda.task.schedule import Block, Latency, Schedule, check_latency
 
 _EVENT_COLUMN = re.compile(r"(p|isi)(?:[ _.-]+(.+)|\s*\((.+)\))", re.IGNORECASE)
@@ -33,9 +36,11 @@ def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None
 def _schedule(blocks: tuple[Block, ...], path: Path) -> Schedule:
     """The channels are sorted, so that the order of a file's columns changes no result."""
     events = sorted(
-        {event for block in blocks for event in block.p}, key=lambda e: (e.casefold(), e)
+        {event for block in blocks for cue in block.by_cue.values() for event in cue.p},
+        key=lambda e: (e.casefold(), e),
     )
-    return Schedule(blocks, path.stem, tuple(events))
+    cues = sorted({name for block in blocks for name in block.cues or ()})
+    return Schedule(blocks, path.stem, tuple(events), cues=tuple(cues))
 
 
 def _from_table(table: Table, p: Parameters) -> Schedule:
@@ -56,9 +61,40 @@ def _from_table(table: Table, p: Parameters) -> Schedule:
     for kind, name in ((kind, name) for kind in columns for name in names.values()):
         if name not in columns[kind]:
             raise InputError(f"{table.path} has no column {f'{kind}_{name}'!r}")
-    blocks = tuple(_block(table, row, columns["p"], columns["isi"], p) for row in table.rows)
+    blocks = [_block(table, row, columns["p"], columns["isi"], p) for row in table.rows]
+    if (cue := table.find("cue")) and (number := table.find("block")):
+        rows = groupby(
+            zip(table.rows, blocks, strict=True), lambda pair: table.cell(pair[0], number).text
+        )
+        blocks = [_with_cues(table, cue, list(group)) for _, group in rows]
+    elif cue:
+        warnings.warn(
+            f"{table.path}: the column {cue.heading!r} is ignored; to interleave cues, add a "
+            "column 'block' that says which rows belong together",
+            stacklevel=1,
+        )
     with located(table.path):
-        return _schedule(blocks, table.path)
+        return _schedule(tuple(blocks), table.path)
+
+
+def _with_cues(table: Table, column: Column, rows: list[tuple[Row, Block]]) -> Block:
+    """One block from a row for each of its cues."""
+    cues: dict[str, Cue] = {}
+    trials, shares = rows[0][1].trials, table.find("share")
+    for row, block in rows:
+        name, share = table.cell(row, column), shares and table.cell(row, shares)
+        if name.text in cues:
+            raise name.refuse(f"{name.text!r} stands twice in its block")
+        if block.trials != trials:
+            raise table.cell(row, table.column("trials")).refuse(
+                "every row of a block must give the whole block's trials; a column 'share' "
+                "divides them"
+            )
+        given = share.share() if share and not share.missing else None
+        with located(name.place):
+            cues[table.label(name.text)] = Cue(block.p, block.isi, given)
+    with located(f"{table.path}, row {rows[0][0].number}"):
+        return Block(trials=trials, cues=cues)
 
 
 def _block(
@@ -108,17 +144,37 @@ def _from_toml(path: Path, p: Parameters) -> Schedule:
         return schedule
 
 
-def _toml_block(entry: object) -> Block:
-    if not isinstance(entry, Mapping):
-        raise InputError(f"{entry!r} is not a table")
-    for key in entry:
-        check_known("key", key, ("p", "isi", "trials"))
+def _toml_block(entry: Any) -> Block:
+    if isinstance(entry, Mapping) and "cues" in entry:
+        _check_keys(entry, ("cues", "trials"))
+        if not isinstance(entry["cues"], Mapping):
+            raise InputError("write each cue under its own [block.cues.NAME]")
+        cues = {}
+        for name, cue in entry["cues"].items():
+            with located(f"cue {name}"):
+                cues[name] = _toml_cue(cue, "share")
+        statistics: dict[str, Any] = {"cues": cues}
+    else:
+        only = _toml_cue(entry, "trials")
+        statistics = {"p": only.p, "isi": only.isi}
+    return Block(trials=_typed(entry.get("trials", Block.trials), _as_count, ""), **statistics)
+
+
+def _toml_cue(entry: Any, other_key: str) -> Cue:
+    _check_keys(entry, ("p", "isi", other_key))
     for key in ("p", "isi"):
         if not isinstance(entry.get(key), Mapping):
             raise InputError(f"{key} must be a table by event, such as {key} = {{ A = ... }}")
     probability = {event: _typed(value, as_share, "") for event, value in entry["p"].items()}
     isi = {event: _toml_latency(value) for event, value in entry["isi"].items()}
-    return Block(probability, isi, _typed(entry.get("trials", Block.trials), _as_count, ""))
+    return Cue(probability, isi, _typed(entry.get("share"), as_share, ""))
+
+
+def _check_keys(entry: Any, known: tuple[str, ...]) -> None:
+    if not isinstance(entry, Mapping):
+        raise InputError(f"{entry!r} is not a table")
+    for key in entry:
+        check_known("key", key, known)
 
 
 def _as_count(value: Decimal, unit: str) -> int:

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from meetcuda.backends.base import COMPILED, Backend
 from meetcuda.backends.layout import State
 from meetcuda.errors import InputError
 from meetcuda.simulation.job import Job
+from meetcuda.simulation.parts import with_paper_rmse
 from meetcuda.storage.arrays import Arrays, load_arrays, save_arrays
 from meetcuda.storage.folders import Manifest, claim
 from meetcuda.storage.formats import CHECKPOINT
@@ -110,9 +112,7 @@ class Checkpoint:
                 self._check_arithmetic(arrays, facts)
                 job.state, job.tally = state_from(arrays)
                 job.done = facts["done"]
-                job.parts = [
-                    self._load_file(job, self._part_path(job, e))[0] for e in facts["ends"]
-                ]
+                job.parts = [self._load_part(job, *span) for span in pairwise([0, *facts["ends"]])]
                 self.saved[job.seed] = _Saved(len(job.parts), facts["ends"])
 
     def _check_arithmetic(self, arrays: Arrays, facts: Manifest) -> None:
@@ -126,6 +126,10 @@ class Checkpoint:
                 f"differently from {self.arithmetic!r}; it was left as it is. "
                 "Resume it on that backend, or use another folder"
             )
+
+    def _load_part(self, job: Job, start: int, end: int) -> Arrays:
+        part, _ = self._load_file(job, self._part_path(job, end))
+        return with_paper_rmse(part, job.setup, job.trials[start:end])
 
     def _load_file(self, job: Job, path: Path) -> tuple[Arrays, Manifest]:
         arrays, facts = load_arrays(path, CHECKPOINT)

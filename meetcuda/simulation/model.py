@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from meetcuda.arguments import plain
+from meetcuda.arguments import listed, plain
 from meetcuda.backends.base import Backend
 from meetcuda.backends.layout import State
 from meetcuda.errors import InputError
+from meetcuda.limits import MAX_CUES
 from meetcuda.network import Network, draw_network
 from meetcuda.parameters import Overrides, Parameters, resolve
 from meetcuda.readers.options import TrialOptions, as_options
+from meetcuda.rules import Rule
 from meetcuda.simulation.checkpoint import state_arrays, state_from, state_path
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
@@ -45,15 +47,17 @@ class Model:
         self,
         seed: int = 0,
         *,
-        rule: str | None = None,
+        rule: str | Rule | None = None,
         preset: str = "paper",
         params: Overrides = None,
         network: Network | None = None,
         events: Sequence[str] = (),
+        cues: Sequence[str] = (),
     ) -> None:
         self.parameters, self.rule = resolve_model(rule, preset, params, network)
         (self.seed,) = as_seeds([seed])
         self.preset, self.events = plain(preset), event_names(events)
+        self.cues = tuple(listed("cues", cues, MAX_CUES))
         self.time_scale: float | None = None
         self.network = network or draw_network(self.parameters, self.seed)
         self.blocks = self.trials = 0
@@ -74,7 +78,11 @@ class Model:
             replace(reading, time_scale=self.time_scale) if reading.time_scale is None else reading
         )
         blocks = as_schedule(schedule, self.parameters, reading)
-        blocks = replace(blocks, events=self.events or blocks.events)
+        blocks = replace(blocks, events=self.events or blocks.events, cues=self.cues or blocks.cues)
+        if self.trials and blocks.cue_count > max(1, len(self.cues)):
+            raise InputError(
+                "this model has the readouts of one cue; name all with Model(cues=...)"
+            )
         setup = Setup(
             blocks,
             self.parameters,
@@ -93,6 +101,7 @@ class Model:
         assert job.tally is not None
         self._learned, self.events = (job.state, job.tally), blocks.events
         self.time_scale = blocks.time_scale if blocks.sequence else self.time_scale
+        self.cues = blocks.cues
         self.blocks += len(blocks.blocks)
         self.trials += blocks.trials
         return result
@@ -100,7 +109,7 @@ class Model:
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one safetensors file that holds the network too."""
         check_output(Path(path), overwrite)
-        arrays = {f"network.{name}": array for name, array in self.network.arrays().items()}
+        arrays = self.network.stored("network.")
         facts = {name: getattr(self, name) for name in _FACTS} | {
             "parameters": self.parameters.model_dump(),
             "pool_size": self.network.pool_size,
@@ -111,17 +120,13 @@ class Model:
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Model":
         arrays, facts = load_arrays(Path(path), MODEL)
-        network = {
-            name.removeprefix("network."): array
-            for name, array in arrays.items()
-            if name.startswith("network.")
-        }
         model = cls(
             facts["seed"],
             rule=facts["rule"],
             preset=facts["preset"],
-            network=Network.restore(network, facts["pool_size"]),
+            network=Network.restore(arrays, facts["pool_size"], "network."),
             events=facts["events"],
+            cues=facts.get("cues", ()),
         )
         model.parameters = resolve("paper", facts["parameters"])
         model.blocks, model.trials = facts["blocks"], facts["trials"]
@@ -146,10 +151,11 @@ class Model:
             rule=settings["rule"],
             params={name: settings[name] for name in Parameters.model_fields if name in settings},
             events=settings["schedule"]["events"],
+            cues=settings["schedule"].get("cues", ()),
         )
         model.preset, model.blocks, model.trials = manifest["preset"], len(blocks), facts["done"]
         model._learned = state_from(arrays)
         return model
 
 
-_FACTS = ("seed", "rule", "preset", "events", "blocks", "trials", "time_scale")
+_FACTS = ("seed", "rule", "preset", "events", "cues", "blocks", "trials", "time_scale")

@@ -12,6 +12,7 @@ from meetcuda.parameters import Parameters
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.setup import Setup
 from meetcuda.storage.formats import RESULT
+from meetcuda.task import scoring
 from meetcuda.task.schedule import Schedule
 from meetcuda.task.trials import OMISSION, PHASES
 from meetcuda.version import __version__
@@ -34,12 +35,14 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str, str]] = {
     "recorded_trial": (("recorded_trial",), "1", "trial"),
     "recorded_time": (("recorded_time",), "ms", "time from cue offset"),
     "rmse": (_TRIAL, "1", "RMSE of the prediction"),
+    "paper_rmse": (_TRIAL, "1", "mean of each channel's RMSE over the whole trial"),
     "what": ((*_TRIAL, "channel"), "1", "identity readout"),
     "when": (_TRACE, "1", "timing readout"),
     "prediction": (_TRACE, "1", "what times when"),
     "target": (_TRACE[1:], "1", "true probability that the event is under way"),
     "probability": (("trial", "channel"), "1", "true probability of the event"),
     "event": (_TRIAL, "1", "index of the training trial's channel, or -1 for an omission"),
+    "cue": (_TRIAL, "1", "the trial's cue, if there are several"),
     "isi": (_TRIAL, "ms", "latency of the event, or NaN for an omission"),
     "jitter": ((*_TRIAL, "phase"), "ms", "pause before the baseline"),
     "observer_rmse": (_TRIAL, "1", "RMSE of the ideal observer"),
@@ -64,20 +67,24 @@ def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
     block = jobs[0].trials.block
     spikes = _spikes(jobs) if setup.recording.spikes else {}
     values = {name: _join(jobs, name) for name in sorted(jobs[0].parts[0])}
-    if setup.recording.traces:
-        values["prediction"] = values["what"][:, :, None] * values["when"]
-        values["target"] = setup.targets[block]
-
     schedule = setup.schedule
-    probability = [[b.p.get(event, 0.0) for event in schedule.events] for b in schedule.blocks]
+    # With several cues, each seed draws its own order of them, and so has its own targets.
+    condition = scoring.condition(schedule, jobs[0].trials)
+    if schedule.cue_count > 1:
+        condition = np.array([scoring.condition(schedule, job.trials) for job in jobs])
+        values["cue"] = np.array(schedule.cues)[condition % schedule.cue_count]
+    if setup.recording.traces:
+        values["prediction"] = scoring.fuse(values["what"], values["when"])
+        values["target"] = setup.targets[condition]
+
     event = np.array([job.trials.event for job in jobs], np.int8)
     isi = np.array([job.trials.isi_steps for job in jobs]) * p.dt_ms
     counters = np.concatenate([job.state.counters for job in jobs if job.state])
     neuron_seconds = counters[:, Counter.CLOCK] * (p.dt_ms / 1000 * setup.shape.n_neurons)
     values |= {
-        "probability": np.array(probability)[block],
+        "probability": scoring.block_probabilities(schedule)[condition],
         "event": event,
-        "isi": np.where(event == OMISSION, np.nan, isi),
+        "isi": np.where((event == OMISSION) | (isi < 0), np.nan, isi),
         "jitter": np.array([job.trials.jitter_steps for job in jobs]) * p.dt_ms,
         "firing_rate": counters[:, Counter.SPIKES] / neuron_seconds,
         "bounded_updates": counters[:, Counter.BOUNDED_UPDATES],
@@ -110,9 +117,42 @@ def stored_parameters(result: xr.Dataset) -> Parameters:
     return Parameters(**json.loads(result.attrs["settings"])["parameters"])
 
 
+def with_paper_rmse(result: xr.Dataset) -> xr.Dataset:
+    """A result that was stored without `paper_rmse` gets it, if it still has all its traces."""
+    if "paper_rmse" in result or not {"rmse", "prediction", "target"} <= set(result.data_vars):
+        return result
+    settings = json.loads(result.attrs.get("settings", "null"))
+    if not isinstance(settings, dict) or result.attrs.get("meetcuda_version") != "0.1.0":
+        return result
+    whole = {
+        "time": stored_parameters(result).post_cue_steps,
+        "channel": len(settings["schedule"]["events"]),
+    }
+    if any(
+        result.prediction.sizes.get(d) != size or d not in result.target.dims
+        for d, size in whole.items()
+    ):
+        return result
+    if "seed" not in result.coords or "trial" not in result.coords:
+        return result  # the error of a mean is not the mean of the errors
+    errors = xr.apply_ufunc(
+        scoring.paper_rmse,
+        *xr.broadcast(result.prediction, result.target),
+        input_core_dims=[list(whole)] * 2,
+    )
+    _, units, meaning = SCHEMA["paper_rmse"]
+    return result.assign(
+        paper_rmse=errors.drop_attrs().assign_attrs(units=units, long_name=meaning)
+    )
+
+
 def _described(values: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: (dimensions, values[name], {"units": units, "long_name": meaning})
+        name: (
+            ("seed",) * (np.ndim(values[name]) - len(dimensions)) + dimensions,
+            values[name],
+            {"units": units, "long_name": meaning},
+        )
         for name, (dimensions, units, meaning) in SCHEMA.items()
         if name in values
     }

@@ -13,6 +13,7 @@ from meetcuda.errors import DivergenceError, InputError
 from meetcuda.network import Network
 from meetcuda.parameters import Overrides
 from meetcuda.readers.options import TrialOptions
+from meetcuda.rules import Rule
 from meetcuda.simulation.checkpoint import DEFAULT_INTERVAL_S, Checkpoint
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
@@ -24,7 +25,7 @@ from meetcuda.simulation.workers import Progress, Workers, counting
 def run(
     schedule: ScheduleLike,
     *,
-    rule: str | None = None,
+    rule: str | Rule | None = None,
     preset: str = "paper",
     seeds: Seeds = 0,
     params: Overrides = None,

@@ -28,8 +28,9 @@ from meetcuda.parameters import (
 from meetcuda.readers.numbers import parse_ranges
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.schedules import read_schedule
-from meetcuda.rules import RULES
+from meetcuda.rules import Rule, as_rule
 from meetcuda.simulation.recording import Recording
+from meetcuda.synapses import SparseSynapses, is_sparse
 from meetcuda.task.builtin import SCHEDULES
 from meetcuda.task.schedule import Block, Schedule
 from meetcuda.task.scoring import block_targets, rmse_steps
@@ -60,7 +61,7 @@ class Setup:
     first_trial: int = 0
 
     def __post_init__(self) -> None:
-        check_known("rule", self.rule, RULES)
+        object.__setattr__(self, "rule", as_rule(self.rule).name)
         if not isinstance(self.recording, Recording):
             raise InputError(f"record is {self.recording!r}, not a meetcuda.Recording")
         self.schedule.check_fits(self.parameters)
@@ -70,7 +71,7 @@ class Setup:
     def create(
         cls,
         schedule: ScheduleLike,
-        rule: str | None = None,
+        rule: str | Rule | None = None,
         preset: str = "paper",
         params: Overrides = None,
         record: Recording | None = None,
@@ -84,7 +85,12 @@ class Setup:
 
     @cached_property
     def shape(self) -> Shape:
-        return shape_of(self.network or self.parameters, len(self.schedule.events), self.rule)
+        return shape_of(
+            self.network or self.parameters,
+            len(self.schedule.events),
+            self.rule,
+            self.schedule.cue_count,
+        )
 
     @property
     def trial_numbers(self) -> range:
@@ -117,8 +123,10 @@ class Setup:
         shape, recording, p = self.shape, self.recording, self.parameters
         traces = recording.traces * p.post_cue_steps * shape.channels * 4
         weights = recording.weights * len(PATHWAYS) * shape.channels * shape.pool_size * 4
-        kept = self.schedule.trials * (seeds * (128 + 2 * traces + weights) + traces)
-        kept += len(self.schedule.blocks) * p.post_cue_steps * shape.channels * 4
+        kept = self.schedule.trials * (
+            seeds * (128 + (2 + (shape.cues > 1)) * traces + weights) + traces
+        )
+        kept += len(self.schedule.blocks) * shape.cues * p.post_cue_steps * shape.channels * 4
         samples = len(recording.chosen_neurons(shape.n_neurons)) * 2 * self.probed_steps
         samples *= len(recording.trials or self.trial_numbers)
         spike_bytes = recording.spikes * 48 * ASSUMED_RATE_HZ * p.dt_ms / 1000
@@ -173,12 +181,11 @@ class Setup:
 
 
 def resolve_model(
-    rule: str | None, preset: str, params: Overrides, network: Network | None
+    rule: str | Rule | None, preset: str, params: Overrides, network: Network | None
 ) -> tuple[Parameters, str]:
     """The parameters and the rule, with the preset's defaults filled in."""
     parameters = resolve(preset, params)
-    rule = DEFAULT_RULES[plain(preset)] if rule is None else plain(rule)
-    check_known("rule", rule, RULES)
+    rule = DEFAULT_RULES[plain(preset)] if rule is None else as_rule(rule).name
     if network is not None:
         if not isinstance(network, Network):
             raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")
@@ -189,9 +196,16 @@ def resolve_model(
     return parameters, rule
 
 
-def shape_of(sized: Network | Parameters, channels: int, rule: str) -> Shape:
-    planes = len(sized.synapses.levels) if isinstance(sized, Network) else 1
-    return Shape(sized.n_neurons, sized.pool_size, channels, RULES[rule].least_squares, planes)
+def shape_of(sized: Network | Parameters, channels: int, rule: str, cues: int = 1) -> Shape:
+    n, planes, synapses = sized.n_neurons, 1, 0
+    if isinstance(sized, Network):
+        planes = sized.synapses.planes
+        if isinstance(sized.synapses, SparseSynapses):
+            synapses = max(1, len(sized.synapses.entries))
+    elif is_sparse(n, sized.connection_density):
+        synapses = max(1, round(sized.connection_density * n * n))
+    least_squares = as_rule(rule).least_squares
+    return Shape(n, sized.pool_size, channels, least_squares, planes, cues, synapses=synapses)
 
 
 def as_schedule(

@@ -1,6 +1,7 @@
 """The step kernel, for closing your own loop around the model."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,24 +9,27 @@ import torch
 from meetcuda.arguments import indices, whole_number
 from meetcuda.backends import choose_backend
 from meetcuda.backends.base import Backend
+from meetcuda.backends.batch import Batch
 from meetcuda.backends.layout import (
     Member,
+    Shape,
     State,
+    aligned_zeros,
     first_non_finite,
-    initial_state,
     new_logs,
-    stack,
 )
-from meetcuda.backends.native import NativeBackend
+from meetcuda.backends.native import NativeBackend, NativeKernel
+from meetcuda.backends.program import CUE, NOT_LOGGED, Flag, rows
 from meetcuda.errors import DivergenceError, InputError
 from meetcuda.limits import MAX_EVENTS, check_memory, core_count
 from meetcuda.network import Network, draw_network
 from meetcuda.parameters import Overrides
 from meetcuda.simulation.setup import Seeds, as_seeds, resolve_model, shape_of
 from meetcuda.streams import noise_key
-from meetcuda.task.program import CUE, Flag, rows
 
 Channels = Collection[int]
+# Arithmetic on an enum's members takes microseconds.
+_LEARN, _DEFER, _AVERAGE, _MARK, _READ_IDENTITY, _LEARN_IDENTITY = (flag.value for flag in Flag)
 
 
 class Stepper:
@@ -39,7 +43,7 @@ class Stepper:
         voltage: (networks, neurons).
         current: (networks, neurons), yours to write. It is added to each neuron's input.
         controls: (networks, 10), int32: a program row for each network. `set` fills it, or you
-            can, on the device; `meetcuda.task.program` names its columns and flags.
+            can, on the device; `meetcuda.backends.program` names its columns and flags.
     """
 
     def __init__(
@@ -58,19 +62,24 @@ class Stepper:
         self.seeds = as_seeds(seeds)
         self.channels = channels = whole_number("channels", channels, 1, MAX_EVENTS)
         size, shape = len(self.seeds), shape_of(network or p, channels, rule)
-        check_memory(size * shape.working_bytes, "use fewer seeds")
-        chosen = choose_backend(backend, size, core_count())
+        chosen = choose_backend(backend, size, core_count(), shape)
+        check_memory(size * (shape.working_bytes + chosen.extra_bytes(shape)), "use fewer seeds")
         if not isinstance(chosen, NativeBackend):
             raise InputError("a Stepper needs a compiled backend: 'auto', 'cpu' or 'cuda'")
 
         members = [Member(network or draw_network(p, s), p, noise_key(s)) for s in self.seeds]
-        state = stack([initial_state(m, shape, np.float32) for m in members], np.float32)
-        logs = new_logs(size, shape, np.float32, spike_steps=1)
-        tensors = chosen.load(members, shape).arguments(state, rows(size)[:, None], logs)
-        tensors["current"] = tensors["neurons"].new_zeros(size, 1, shape.width)
-        self._tensors, self._op = tensors, chosen.ops.step.default
-        # Passing by position halves the cost of a call.
-        self._arguments = [tensors[argument.name] for argument in self._op._schema.arguments]
+        self._load(members, shape, chosen)
+
+    def _load(self, members: Sequence[Member], shape: Shape, backend: NativeBackend) -> None:
+        size, threads = len(members), min(core_count(), torch.get_num_threads())
+        self._batch = batch = Batch(members, shape, backend, threads=threads)
+        assert isinstance(batch.kernel, NativeKernel)
+        program, logs = rows(size)[:, None], new_logs(size, shape, np.float32, spike_steps=1)
+        current = aligned_zeros((size, 1, shape.width), np.float32)
+        tensors = batch.kernel.arguments(batch.state, program, logs)
+        self._tensors = tensors = tensors | batch.kernel.to_device({"current": current})
+        self._launch = backend.prepare_step(tensors)
+        self._rows = program[:, 0]  # on the CPU, this is the memory of `controls`
 
         n = shape.n_neurons
         self.when, self.what = tensors["outputs"].unbind(1)
@@ -106,34 +115,55 @@ class Stepper:
             read_identity: After the step, update `what` from the mean and start a new mean.
             label: As `read_identity`, and learn that these channels' events came.
         """
+        learns_identity = label is not None
+        gate_mask = self._mask(gate)
         flags = (
-            Flag.LEARN * (len(gate) > 0)
-            | Flag.AVERAGE * average
-            | Flag.DEFER * defer
-            | Flag.MARK * mark
-            | Flag.READ_IDENTITY * (read_identity or label is not None)
-            | Flag.LEARN_IDENTITY * (label is not None)
+            (_LEARN if gate_mask else 0)
+            | (_AVERAGE if average else 0)
+            | (_DEFER if defer else 0)
+            | (_MARK if mark else 0)
+            | (_READ_IDENTITY if read_identity or learns_identity else 0)
+            | (_LEARN_IDENTITY if learns_identity else 0)
         )
-        row = rows(
-            flags=flags,
-            inputs=CUE * cue | self._mask(stimulus) << 1,
-            teacher=self._mask(teacher),
-            gate=self._mask(gate),
-            restore=self._mask(restore),
-            label=self._mask(() if label is None else label),
+        inputs = (CUE if cue else 0) | self._mask(stimulus) << 1
+        masks = (
+            self._mask(teacher),
+            gate_mask,
+            self._mask(restore),
+            self._mask(() if label is None else label),
         )
-        self.controls.copy_(torch.from_numpy(row))
+        self._rows[:] = (0, flags, inputs, *masks, NOT_LOGGED, NOT_LOGGED, NOT_LOGGED)
+        if self.controls.is_cuda:
+            self.controls.copy_(torch.from_numpy(self._rows))
 
     def _mask(self, channels: Channels) -> int:
-        channels = indices("channels", channels, 1000)
-        for channel in channels:
-            if channel not in range(self.channels):
+        """This runs on every step of a closed loop, so plain lists of numbers take a short cut."""
+        mask = 0
+        for channel in (
+            channels if type(channels) in (list, tuple) else indices("channels", channels, 1000)
+        ):
+            if type(channel) is not int:
+                (channel,) = indices("channels", [channel], 1)
+            if not 0 <= channel < self.channels:
                 raise InputError(f"there is no channel {channel!r}; use 0 to {self.channels - 1}")
-        return sum(1 << channel for channel in set(channels))
+            mask |= 1 << channel
+        return mask
 
     def step(self) -> None:
         """One launch, with no allocation and no wait for the device: safe in a CUDA graph."""
-        self._op(*self._arguments)
+        self._launch()
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = (*State._fields, "current", "program", "spike_log")
+        arrays = {name: self._tensors[name].cpu().numpy().copy() for name in names}
+        loaded = self._batch.members, self._batch.shape, self._batch.backend
+        return {"seeds": self.seeds, "loaded": loaded, "arrays": arrays}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        self._load(*stored["loaded"])
+        self.seeds, self.channels = stored["seeds"], self._batch.shape.channels
+        for name, array in stored["arrays"].items():
+            self._tensors[name].copy_(torch.from_numpy(array))
 
     def state(self) -> State:
         """A copy of all the networks' state. It waits for the device."""

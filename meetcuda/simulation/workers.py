@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from meetcuda.arguments import whole_number
 from meetcuda.backends import choose_backend
 from meetcuda.backends.base import Backend
 from meetcuda.limits import available_memory, check_memory, core_count
-from meetcuda.simulation.engine import run_batch, working_bytes
+from meetcuda.simulation.engine import run_batch
 from meetcuda.simulation.job import Job
+from meetcuda.simulation.meet import working_bytes
 from meetcuda.simulation.setup import Setup
 
 Progress = Callable[[int, int], None]
@@ -77,6 +78,8 @@ def terminate_as_exit() -> Iterator[None]:
 class Workers:
     backend: Backend
     threads: int
+    threads_each: int = 1
+    """Cores that would idle may share a large network with its thread."""
 
     @classmethod
     def plan(
@@ -94,10 +97,12 @@ class Workers:
                 taken to hold one job's.
         """
         threads = None if threads is None else whole_number("threads", threads, 1)
-        chosen = choose_backend(backend, jobs, threads or core_count())
+        cores = min(threads or core_count(), core_count())
+        first = next(setups := iter(setups))
+        chosen = choose_backend(backend, jobs, cores, first.shape)
         each = max(
             working_bytes(setup, chosen) + (0 if kept_bytes else setup.result_bytes(1))
-            for setup in setups
+            for setup in chain([first], setups)
         )
         if threads is None:
             threads = max(1, min(core_count(), (available_memory() - kept_bytes) // each))
@@ -105,7 +110,7 @@ class Workers:
         check_memory(
             kept_bytes + threads * each, "use fewer seeds, trials or threads, or record less"
         )
-        return cls(chosen, threads)
+        return cls(chosen, threads, max(1, cores // threads))
 
     def batch_limit(self, setup: Setup) -> int:
         return self.backend.batch_limit(working_bytes(setup, self.backend) + setup.result_bytes(1))
@@ -123,7 +128,9 @@ class Workers:
         stop = threading.Event()
 
         def work(batch: list[Job]) -> list[Job]:
-            run_batch(batch, self.backend, lambda: not stop.is_set(), after_stretch)
+            run_batch(
+                batch, self.backend, lambda: not stop.is_set(), after_stretch, self.threads_each
+            )
             return batch
 
         batches = in_batches(jobs, self.batch_limit)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from meetcuda.errors import InputError
 from meetcuda.limits import check_memory
+from meetcuda.simulation.result import with_paper_rmse
 from meetcuda.storage.files import check_output, replacing
 from meetcuda.storage.formats import RESULT
 from meetcuda.storage.locks import held_elsewhere
@@ -76,7 +77,7 @@ def load_result(path: str | PathLike[str]) -> xr.Dataset:
             with xr.open_dataset(file, engine="h5netcdf", decode_timedelta=False) as stored:
                 RESULT.check(stored.attrs, path)
                 check_memory(stored.nbytes, "open it lazily, with xarray.open_dataset")
-                return stored.load().drop_encoding()
+                return with_paper_rmse(stored.load().drop_encoding())
     except InputError:
         raise
     except PermissionError as error:

@@ -19,7 +19,17 @@ from meetcuda.sweeps.grid import Grid
 from meetcuda.sweeps.store import RunStore
 
 STACKABLE = (
-    *("rmse", "what", "observer_rmse", "observer_what", "probability", "event", "isi"),
+    *(
+        "rmse",
+        "paper_rmse",
+        "cue",
+        "what",
+        "observer_rmse",
+        "observer_what",
+        "probability",
+        "event",
+        "isi",
+    ),
     *("firing_rate", "bounded_updates", "when", "prediction", "target"),
 )
 
@@ -42,10 +52,15 @@ def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKAB
     dimensions, coordinates = _axes(grid)
     inner = _inner_coordinates(grid) if variables else {}
     kept = [name for name in variables if grid.recording.traces or "time" not in SCHEMA[name][0]]
+    if all(schedule.cue_count == 1 for schedule in grid.schedules) and "cue" in kept:
+        kept.remove("cue")
     own = {name: [d for d in SCHEMA[name][0] if d != "seed"] for name in kept}
     shapes = {name: (*grid.shape, *(len(inner[d]) for d in own[name])) for name in kept}
     check_memory(8 * sum(int(np.prod(shape)) for shape in shapes.values()), "open fewer variables")
-    values = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+    values = {
+        name: np.full(shape, np.nan, object if name == "cue" else float)
+        for name, shape in shapes.items()
+    }
     end_rmse = np.full(grid.shape, np.nan)
     status, failure = np.full(grid.shape, "missing", object), np.full(grid.shape, "", object)
 
@@ -56,9 +71,11 @@ def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKAB
         elif summary:
             status[index], end_rmse[index] = "done", summary.end_rmse
             run = store.load(job).isel(seed=0) if kept else xr.Dataset()
-            for name in kept:
+            for name in (name for name in kept if name in run):
                 values[name][index] = run[name].reindex({d: inner[d] for d in own[name]}).values
 
+    if "cue" in values:
+        values["cue"][values["cue"] != values["cue"]] = ""  # netCDF holds no NaN among words
     data: dict[str, Any] = {
         "end_rmse": (dimensions, end_rmse),
         "status": (dimensions, status),

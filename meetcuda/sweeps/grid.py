@@ -14,6 +14,7 @@ from meetcuda.limits import MAX_SWEEP_RUNS, MAX_SWEEP_SETTINGS, check_limit
 from meetcuda.parameters import Parameters, overrides, resolve
 from meetcuda.readers.numbers import parse_ranges
 from meetcuda.readers.text import read_toml
+from meetcuda.rules import as_rule
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
 from meetcuda.simulation.setup import Setup, as_schedule, as_seeds, resolve_model
@@ -124,9 +125,10 @@ def _parse(document: Mapping[str, Any], folder: Path) -> Grid:
         for entry in _listed("schedules", given["schedules"])
     ]
     _listed("the names of the schedules", [schedule.name for schedule in schedules])
+    rules = _listed("rules", given.get("rules", default_rule))
     grid = Grid(
         schedules=tuple(schedules),
-        rules=tuple(_listed("rules", given.get("rules", default_rule))),
+        rules=tuple(_listed("rules", [as_rule(rule).name for rule in rules])),
         seeds=as_seeds(given.get("seeds", 0)),
         preset=preset,
         params=parameters.model_dump(),

@@ -9,7 +9,7 @@ import xarray as xr
 from meetcuda.analysis.summaries import end_of_block
 from meetcuda.errors import DivergenceError, InputError
 from meetcuda.simulation.job import Job
-from meetcuda.simulation.result import build_result
+from meetcuda.simulation.result import build_result, with_paper_rmse
 from meetcuda.simulation.workers import Progress, Workers, counting
 from meetcuda.storage.arrays import load_arrays, load_facts, pack_arrays
 from meetcuda.storage.files import write_bytes
@@ -66,7 +66,7 @@ class RunStore:
         variables = layout["coords"] | layout["data_vars"]
         for name, values in arrays.items():
             variables[name]["data"] = values
-        return xr.Dataset.from_dict(layout)
+        return with_paper_rmse(xr.Dataset.from_dict(layout))
 
     def put(self, job: Job, packed: bytes) -> None:
         self.path(job).parent.mkdir(parents=True, exist_ok=True)

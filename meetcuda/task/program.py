@@ -1,52 +1,18 @@
-"""Compiles trials to a program: the table of constant segments that a kernel runs."""
-
-from enum import IntEnum, IntFlag
-from typing import Any
+"""Compiles MEET trials to a program."""
 
 import numpy as np
 
+from meetcuda.backends.program import CUE as CUE
+from meetcuda.backends.program import CUE_SHIFT
+from meetcuda.backends.program import NOT_LOGGED as NOT_LOGGED
+from meetcuda.backends.program import Column as Column
+from meetcuda.backends.program import Flag as Flag
+from meetcuda.backends.program import rows as rows
 from meetcuda.parameters import Parameters
 from meetcuda.rules import Rule
-from meetcuda.task.trials import OMISSION, Trials
+from meetcuda.task.trials import OMISSION, UNTIMED, Trials
 
-
-class Column(IntEnum):
-    """A row's fields; `Row` in csrc/layout.h explains each."""
-
-    STEPS = 0
-    FLAGS = 1
-    INPUTS = 2
-    TEACHER = 3
-    GATE = 4
-    RESTORE = 5
-    LABEL = 6
-    WHEN_AT = 7
-    WHAT_AT = 8
-    PROBE_AT = 9
-
-
-class Flag(IntFlag):
-    LEARN = 1
-    DEFER = 2
-    AVERAGE = 4
-    MARK = 8
-    READ_IDENTITY = 16
-    LEARN_IDENTITY = 32
-
-
-CUE = 1
-"""The cue's bit among the inputs. The channels' stimuli follow it."""
-NOT_LOGGED = -1
 ROWS_PER_TRIAL = 10
-
-
-def rows(count: int = 1, **columns: Any) -> np.ndarray:
-    """(count, 10) rows with the named columns set. Left alone, a row does nothing."""
-    table = np.zeros((count, len(Column)), np.int32)
-    table[:, [Column.WHEN_AT, Column.WHAT_AT, Column.PROBE_AT]] = NOT_LOGGED
-    for name, values in columns.items():
-        table[:, Column[name.upper()]] = values
-    return table
 
 
 def compile_trials(
@@ -62,11 +28,13 @@ def compile_trials(
     everyone = (1 << channels) - 1
     chosen = np.where(happens, 1 << trials.event.clip(min=0), 0)
     gate = chosen if rule.gated and p.gated else everyone
-    wait = np.where(happens, trials.isi_steps, p.post_cue_steps)
-    event = np.where(happens, p.steps(p.event_ms), 0)
+    # An event without a latency teaches the identity readout alone.
+    untimed = trials.isi_steps == UNTIMED
+    wait = np.where(happens & ~untimed, trials.isi_steps, p.post_cue_steps)
+    event = np.where(happens & ~untimed, p.steps(p.event_ms), 0)
 
     average = Flag.AVERAGE if rule.identity else 0
-    learn = Flag.LEARN | average | (Flag.DEFER if rule.deferred else 0)
+    learn = Flag.LEARN.value * ~untimed | int(average | (Flag.DEFER if rule.deferred else 0))
     read_identity = Flag.READ_IDENTITY if rule.identity else 0
     learn_identity = Flag.READ_IDENTITY | Flag.LEARN_IDENTITY if rule.identity else 0
     mark = Flag.MARK if rule.deferred or rule.provisional else 0
@@ -84,7 +52,7 @@ def compile_trials(
         rows(
             count,
             steps=p.post_cue_steps - wait - event,
-            flags=learn | learn_identity,
+            flags=learn | int(learn_identity),
             gate=gate,
             restore=applied,
             label=chosen,
@@ -101,6 +69,7 @@ def compile_trials(
         ),
     ]
     program = np.stack(segments, axis=1)
+    program[..., Column.FLAGS] |= np.reshape(trials.cue, (-1, 1)) << CUE_SHIFT
     if probed is not None:
         _log_in_turn(program, probed[:, None] & _AFTER_JITTER)
     return program.reshape(count * ROWS_PER_TRIAL, len(Column))

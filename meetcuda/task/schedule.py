@@ -1,97 +1,26 @@
-"""Blocks of trials, and schedules of blocks."""
+"""Schedules: blocks in order, or trials as they were given."""
 
-import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
-from meetcuda.arguments import is_several, listed, named, plain, real_number, whole_number
+from meetcuda.arguments import listed, plain, real_number
 from meetcuda.errors import InputError, check_known, located
-from meetcuda.limits import MAX_BLOCKS, MAX_EVENTS, MAX_TRIALS, check_limit
+from meetcuda.limits import MAX_BLOCKS, MAX_CUES, MAX_EVENTS, MAX_TRIALS, check_limit
 from meetcuda.parameters import Parameters
+from meetcuda.task.blocks import ONLY_CUE, Cue
+from meetcuda.task.blocks import TOLERANCE as TOLERANCE
+from meetcuda.task.blocks import Block as Block
+from meetcuda.task.blocks import Latency as Latency
+from meetcuda.task.blocks import check_event_name as check_event_name
 
 MS_PER_UNIT = {"ms": 1, "s": 1000}
-Latency = float | Sequence[float] | Mapping[float, float]
-# Shares typed to a few digits, such as three of 0.333333, still count as a whole.
-TOLERANCE = 1e-5
-
-
-@dataclass(frozen=True)
-class Block:
-    """Trials with the same statistics.
-
-    Args:
-        p: Each event's probability. What the sum leaves of 1 is the share of omissions.
-        isi: Each event's latency in ms from cue offset: one number, a list of equally likely
-            ones, or a mapping from latency to probability.
-        trials: How many training trials, each followed by a test trial.
-    """
-
-    p: Mapping[str, float]
-    isi: Mapping[str, Latency]
-    trials: int = 100
-
-    def __post_init__(self) -> None:
-        trials = whole_number("trials", self.trials, 1)
-        given_p, given_isi = (
-            named(name, getattr(self, name), "event names") for name in ("p", "isi")
-        )
-        if not given_p:
-            raise InputError("p names no event")
-        check_limit("events", len(given_p), MAX_EVENTS)
-        p = {plain(event): _number(f"p({event})", value, 1) for event, value in given_p.items()}
-        for event in p:
-            check_event_name(event)
-            if p[event] > 0 and event not in given_isi:
-                raise InputError(f"event {event!r} has a probability but no isi")
-        for event in given_isi.keys() - p.keys():
-            raise InputError(f"event {event!r} has an isi but no probability")
-        if (total := sum(p.values())) > 1 + TOLERANCE:
-            raise InputError(f"{' + '.join(f'p({e})' for e in p)} is {total:g}, more than 1")
-        isi = {plain(e): _latency(f"isi({e})", value) for e, value in given_isi.items()}
-        # Copies, so that a caller who reuses a dict cannot change a block that was checked.
-        for name, value in (("p", p), ("isi", isi), ("trials", trials)):
-            object.__setattr__(self, name, value)
-
-    def latencies(self, event: str) -> Mapping[float, float]:
-        """The probability of each latency, given the event."""
-        latency = self.isi.get(event, {})
-        return latency if isinstance(latency, Mapping) else {latency: 1.0}  # type: ignore[dict-item]
 
 
 def event_names(events: Any) -> tuple[str, ...]:
     """The names in order. "AB" stands for A and B."""
     return tuple(listed("events", tuple(events) if isinstance(events, str) else events, MAX_EVENTS))
-
-
-def check_event_name(name: object) -> None:
-    # The two joiners are not "printable", but Persian words and emoji need them.
-    visible = name.replace("\u200c", "").replace("\u200d", "") if isinstance(name, str) else ""
-    if not visible.strip() or not visible.isprintable():
-        raise InputError(f"an event's name must be printable text, not {name!r}")
-
-
-def _number(name: str, value: Any, most: float = math.inf) -> float:
-    value = real_number(name, value)
-    if not 0 <= value <= most:
-        raise InputError(f"{name} is {value:g}, {'below 0' if value < 0 else 'more than 1'}")
-    return float(value)
-
-
-def _latency(name: str, value: Any) -> float | dict[float, float]:
-    if isinstance(value, Mapping):
-        shares = {_number(name, ms): _number(f"a share of {name}", q, 1) for ms, q in value.items()}
-    elif is_several(value):
-        latencies = listed(f"latencies in {name}", value, MAX_TRIALS)
-        counts = Counter(_number(name, ms) for ms in latencies)
-        shares = {ms: count / len(latencies) for ms, count in counts.items()}
-    else:
-        return _number(name, value)
-    if abs((total := sum(shares.values())) - 1) > TOLERANCE:
-        raise InputError(f"the probabilities of {name} sum to {total:g}, not 1")
-    return dict(sorted(shares.items()))
 
 
 def check_latency(name: str, ms: float, p: Parameters) -> None:
@@ -103,8 +32,8 @@ def check_latency(name: str, ms: float, p: Parameters) -> None:
         )
 
 
-Outcome = tuple[str, float] | None
-"""An event and its latency in ms, or None for an omission."""
+Outcome = tuple[str, float | None] | None
+"""An event and its latency in ms (None if that is unknown), or None for an omission."""
 
 
 def _outcomes(given: Any) -> tuple[Outcome, ...]:
@@ -116,12 +45,22 @@ def _outcomes(given: Any) -> tuple[Outcome, ...]:
 
 @dataclass(frozen=True)
 class Schedule:
-    """Blocks in order.
+    """Blocks in order. `meetcuda.run` makes one from a list of blocks, a name or a file.
 
-    Attributes:
+    Args:
+        blocks: The blocks.
+        name: Shown in titles.
         events: The channels' names: by default, in order of first appearance.
         sequence: Every trial's outcome, if they are given and not drawn; see `from_sequence`.
-        time_scale, time_unit: Model time over the experiment's, and the experiment's unit.
+        time_scale: Model time divided by the experiment's time.
+        time_unit: The experiment's unit, "ms" or "s".
+        cues: The cues' names, if the blocks name any: by default, in order of first appearance.
+        cue_sequence: Every trial's cue, beside `sequence`.
+
+    Examples:
+        >>> schedule = meetcuda.Schedule.from_sequence([("A", 30), None, ("B", 90)], ["A", "B"])
+        >>> schedule.trials
+        3
     """
 
     blocks: tuple[Block, ...]
@@ -130,6 +69,8 @@ class Schedule:
     sequence: tuple[Outcome, ...] | None = None
     time_scale: float = 1.0
     time_unit: str = "ms"
+    cues: tuple[str, ...] = ()
+    cue_sequence: tuple[str, ...] | None = None
 
     LABELS: ClassVar = ("name", "time_scale", "time_unit")
     """The fields that change no result."""
@@ -146,6 +87,7 @@ class Schedule:
             "name": str(plain(self.name)),
             "time_scale": time_scale,
             "time_unit": plain(self.time_unit),
+            "cues": tuple(listed("cues", self.cues, MAX_CUES)),
         }
         for name, value in tidied.items():
             object.__setattr__(self, name, value)
@@ -154,28 +96,70 @@ class Schedule:
         for number, block in enumerate(self.blocks, 1):
             if not isinstance(block, Block):
                 raise InputError(f"block {number} is {block!r}, not a meetcuda.Block")
-        in_blocks = tuple(dict.fromkeys(event for block in self.blocks for event in block.p))
-        object.__setattr__(self, "events", self.events or in_blocks)
-        for event in set(in_blocks) - set(self.events):
-            raise InputError(f"event {event!r} is not one of {', '.join(self.events)}")
-        check_limit("events", len(self.events), MAX_EVENTS)
+        cues = [name for block in self.blocks for name in block.by_cue]
+        if ONLY_CUE in cues and len({*cues, *self.cues} - {ONLY_CUE}) > (len(set(cues)) == 1):
+            raise InputError("with several cues, every block and file must name its own")
+        events = [e for block in self.blocks for cue in block.by_cue.values() for e in cue.p]
+        for kind, found, limit in (
+            ("event", events, MAX_EVENTS),
+            ("cue", filter(None, cues), MAX_CUES),
+        ):
+            in_blocks = tuple(dict.fromkeys(found))
+            object.__setattr__(self, f"{kind}s", names := getattr(self, f"{kind}s") or in_blocks)
+            for name in set(in_blocks) - set(names):
+                raise InputError(f"{kind} {name!r} is not one of {', '.join(names)}")
+            check_limit(f"{kind}s", len(names), limit)
         check_limit("trials", self.trials, MAX_TRIALS)
+        if self.sequence and self.cue_count > 1 and len(self.cue_sequence or ()) != self.trials:
+            raise InputError("given trials with several cues need a cue for each")
 
     @classmethod
     def from_sequence(
-        cls, outcomes: Sequence[Outcome], events: Sequence[str], name: str = "custom"
+        cls,
+        outcomes: Sequence[Outcome],
+        events: Sequence[str],
+        name: str = "custom",
+        cues: Sequence[str] | None = None,
     ) -> "Schedule":
-        """Given trials. Their true statistics are unknown, so the target is their frequencies."""
+        """Given trials. Their true statistics are unknown, so the target is their frequencies.
+
+        Args:
+            outcomes: For each trial, its event and latency in ms, or None for an omission.
+            events: The channels' names.
+            name: Shown in titles.
+            cues: Each trial's cue, if there are several.
+
+        Returns:
+            A schedule of one block.
+        """
         outcomes, events = _outcomes(outcomes), event_names(events)
-        latencies: dict[str, list[float]] = {event: [] for event in events}
-        for event, isi in filter(None, outcomes):
-            latencies.setdefault(event, []).append(isi)
-        block = Block(
-            p={event: len(seen) / max(1, len(outcomes)) for event, seen in latencies.items()},
-            isi={event: seen for event, seen in latencies.items() if seen},
-            trials=len(outcomes),
+        if cues is None:
+            only = _frequencies(outcomes, events, len(outcomes))
+            return cls((Block(only.p, only.isi, len(outcomes)),), name, events, outcomes)
+        shown = tuple(listed("trials", cues, MAX_TRIALS))
+        if len(shown) != len(outcomes):
+            raise InputError(f"there are {len(outcomes)} outcomes and {len(shown)} cues")
+        after: dict[str, list[Outcome]] = {cue: [] for cue in sorted(set(shown))}
+        for cue, outcome in zip(shown, outcomes, strict=True):
+            after[cue].append(outcome)
+        each = {cue: _frequencies(seen, events, len(shown)) for cue, seen in after.items()}
+        return cls(
+            (Block(trials=len(shown), cues=each),), name, events, outcomes, cue_sequence=shown
         )
-        return cls((block,), name, tuple(events), tuple(outcomes))
+
+    @property
+    def cue_count(self) -> int:
+        """How many sets of readouts it needs."""
+        return max(1, len(self.cues))
+
+    def cues_of(self, block: Block) -> dict[int, Cue]:
+        """A block's cues by their place in `cues`.
+
+        Args:
+            block: One of `blocks`.
+        """
+        places = {self.cues.index(name) if name else 0: cue for name, cue in block.by_cue.items()}
+        return dict(sorted(places.items()))
 
     def experiment_time(self, model_ms: Any) -> Any:
         """A time in the model, as a time in the experiment's own unit."""
@@ -188,33 +172,57 @@ class Schedule:
     def check_fits(self, p: Parameters) -> None:
         for number, block in enumerate(self.blocks, 1):
             with located(f"block {number}"):
-                for event in block.isi:
-                    for ms in block.latencies(event):
-                        check_latency(f"isi({event})", ms, p)
+                for name, cue in block.by_cue.items():
+                    for event, ms in ((e, ms) for e in cue.isi for ms in cue.latencies(e)):
+                        check_latency(f"isi({event}){f' of {name}' if name else ''}", ms, p)
 
     def to_json(self) -> dict[str, Any]:
-        blocks = [
-            {
-                "trials": block.trials,
-                "p": dict(block.p),
-                "isi": {e: [list(pair) for pair in block.latencies(e).items()] for e in block.isi},
-            }
-            for block in self.blocks
-        ]
+        """With one cue it says nothing of cues, so that such a run keeps its key."""
+        several = self.cue_count > 1
+        blocks = [{"trials": block.trials} | _cues_to_json(block, several) for block in self.blocks]
+        cues = {"cues": list(self.cues), "cue_sequence": self.cue_sequence} if several else {}
         sequence = self.sequence and [outcome and list(outcome) for outcome in self.sequence]
         return {
             "events": list(self.events),
             "blocks": blocks,
             "sequence": sequence,
+            **cues,
             **{name: getattr(self, name) for name in self.LABELS},
         }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Schedule":
-        blocks = tuple(
-            Block(block["p"], {e: dict(v) for e, v in block["isi"].items()}, block["trials"])
-            for block in stored["blocks"]
-        )
+        blocks = tuple(map(_block_from_json, stored["blocks"]))
         sequence = stored["sequence"] and tuple(o and tuple(o) for o in stored["sequence"])
         labels = {name: stored[name] for name in cls.LABELS}
-        return cls(blocks, events=tuple(stored["events"]), sequence=sequence, **labels)
+        cues: dict[str, Any] = {
+            name: tuple(stored[name]) for name in ("cues", "cue_sequence") if stored.get(name)
+        }
+        return cls(blocks, events=tuple(stored["events"]), sequence=sequence, **labels, **cues)
+
+
+def _frequencies(outcomes: Sequence[Outcome], events: Sequence[str], all_trials: int) -> Cue:
+    latencies: dict[str, list[float | None]] = {event: [] for event in events}
+    for event, isi in filter(None, outcomes):
+        latencies.setdefault(event, []).append(isi)
+    return Cue(
+        p={event: len(seen) / max(1, len(outcomes)) for event, seen in latencies.items()},
+        isi={
+            e: [ms for ms in seen if ms is not None] or 0 for e, seen in latencies.items() if seen
+        },
+        share=len(outcomes) / max(1, all_trials),
+    )
+
+
+def _cues_to_json(block: Block, several: bool) -> dict[str, Any]:
+    if not several:
+        return next(iter(block.by_cue.values())).to_json()
+    return {"cues": {name: c.to_json() | {"share": c.share} for name, c in block.by_cue.items()}}
+
+
+def _block_from_json(stored: Mapping[str, Any]) -> Block:
+    if "cues" in stored:
+        cues = {name: Cue.from_json(cue) for name, cue in stored["cues"].items()}
+        return Block(trials=stored["trials"], cues=cues)
+    only = Cue.from_json(stored)
+    return Block(only.p, only.isi, stored["trials"])

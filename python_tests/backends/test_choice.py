@@ -1,34 +1,84 @@
 """Choosing a backend, and saying why when one cannot be had."""
 
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
 
 import meetcuda
-from helpers import quick_run
-from meetcuda.backends import choose_backend, cuda
+from helpers import backend_named, quick_run
+from meetcuda.backends import choose_backend, cuda, selfcheck, timing
+from meetcuda.backends.layout import Shape
 
 
 @pytest.fixture
 def pretend_gpu(monkeypatch):
+    """A card that holds 100 networks. Its step takes 3 µs, and a core's 1 µs at 1,000 neurons."""
+    card = SimpleNamespace(name="cuda:0", batch_limit=lambda size: 100)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(cuda, "missing_for_cuda", list)
-    monkeypatch.setattr(cuda, "cuda_backend", lambda index: SimpleNamespace(name=f"cuda:{index}"))
+    monkeypatch.setattr(cuda, "cuda_backend", lambda index: card)
+    monkeypatch.setattr(timing, "_timed", {})
+    monkeypatch.setattr(
+        timing,
+        "time_batch",
+        lambda on, shape, count: 3 if on is card else (shape.n_neurons / 1000) ** 2,
+    )
 
 
-def test_auto_takes_the_gpu_only_for_more_networks_than_threads(pretend_gpu):
-    assert choose_backend("auto", networks=8, threads=8).name.startswith("cpu:")
-    assert choose_backend("auto", networks=9, threads=8).name == "cuda:None"
-    assert choose_backend("cuda:3").name == "cuda:3"
+@pytest.mark.parametrize(
+    ("networks", "neurons", "chosen"),
+    [(8, 1000, "cpu"), (9, 1000, "cpu"), (40, 1000, "cuda"), (1, 1000, "cpu"), (1, 10_000, "cuda")],
+)
+def test_auto_takes_the_gpu_where_the_timing_says_it_wins(pretend_gpu, networks, neurons, chosen):
+    shape = Shape(neurons, 300, 2, least_squares=False)
+    assert choose_backend("auto", networks, 8, shape).name.startswith(chosen)
 
 
-def test_auto_says_when_it_passes_over_a_gpu(pretend_gpu, monkeypatch):
-    monkeypatch.setattr(cuda, "missing_for_cuda", lambda: ["the CUDA kernels were not built"])
-    with pytest.warns(UserWarning, match="were not built"):
-        assert choose_backend("auto", networks=99).name.startswith("cpu:")
+def test_the_timing_tells_a_slow_device_from_a_quick_one():
+    slow, quick, shape = backend_named("reference"), backend_named("cpu"), Shape(200, 50, 2, False)
+    assert not timing.gpu_wins(slow, quick, shape, 4, 2)
+    assert timing.gpu_wins(quick, slow, shape, 4, 2)
+
+
+@pytest.fixture
+def broken_gpu(monkeypatch):
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    for name, value in (("is_available", True), ("device_count", 1), ("current_device", 0)):
+        monkeypatch.setattr(torch.cuda, name, lambda value=value: value)
+    card = SimpleNamespace(name="card", major=8, minor=0, total_memory=10**9)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda index: card)
+    monkeypatch.setattr(cuda, "extension", lambda: SimpleNamespace(cuda_built=True))
+    monkeypatch.setattr(cuda, "_first_use", cuda._first_use.__wrapped__)
+    monkeypatch.setattr(
+        cuda, "check_against_cpu", Mock(side_effect=RuntimeError("no kernel image"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("driver", "remedy"),
+    [(12040, "version 580 or later.*nvcc 12"), (13000, "no kernel image.*TORCH_CUDA_ARCH_LIST")],
+)
+def test_an_unusable_gpu_is_explained_once(broken_gpu, monkeypatch, cli, driver, remedy):
+    monkeypatch.setattr(cuda, "cuda_versions", lambda: (13000, driver))
+    with pytest.warns(UserWarning, match=remedy) as warned:
+        names = [choose_backend("auto", networks=99).name for _ in range(3)]
+    assert (len(warned), {name[:3] for name in names}) == (1, {"cpu"})
+    with pytest.raises(meetcuda.BackendError, match=remedy):
+        choose_backend("cuda")
+    assert re.search(f"(none|not) usable.*{remedy}", cli("info")[1])
+
+
+def test_check_compares_and_times_the_cpu(cli, monkeypatch):
+    code, printed = cli("check", "--quick")
+    assert (code, "All kernels agree" in printed) == (0, True)
+    assert re.search(r"\| resident \| 1000 \| 1 \| [\d.]+ \|", printed)
+    monkeypatch.setattr(selfcheck, "differences", lambda case, backend: ["traces"])
+    code, printed = cli("check", "--quick")
+    assert (code, "DIFFERS in traces" in printed) == (1, True)
 
 
 def test_cuda_without_a_gpu_says_what_is_missing(monkeypatch):

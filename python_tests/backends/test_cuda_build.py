@@ -42,7 +42,7 @@ def loose_arithmetic(code):
 
 def test_nvcc_fuses_nothing(nvcc):
     code = ptx(nvcc)
-    assert code.count(".entry") == 6
+    assert code.count(".entry") == 12
     assert "mul.rn.f32" in code
     assert loose_arithmetic(code) == set()
 
@@ -59,10 +59,17 @@ def test_every_default_architecture_links_without_spills(nvcc):
     usage = toolchain.resource_usage(cached("usage.txt", build, nvcc.release()).read_text())
     architectures = [target for target in nvcc.targets() if target.startswith("sm_")]
     assert len(architectures) >= 4
+    assert len(usage) == 12 * len(architectures)
+    assert {name: kernel for name, kernel in usage.items() if kernel[:2] != (0, 0)} == {}
     for architecture in architectures:
-        kernel = usage[architecture, "persistent, resident"]
-        assert (kernel.spilled_bytes, kernel.stack_bytes) == (0, 0), architecture
-        assert kernel.registers <= 128, "two blocks must fit on a multiprocessor"
+        registers = usage[architecture, "persistent, resident"].registers
+        assert registers <= 128, "two blocks must fit on a multiprocessor"
+
+
+def test_device_code_uses_no_builtin_of_the_host_compiler():
+    """nvcc 12 rejects some of them."""
+    sources = [*(ROOT / "csrc/cuda").iterdir(), *(ROOT / "csrc").glob("*.h")]
+    assert [path.name for path in sources if "__builtin_" in path.read_text()] == []
 
 
 @pytest.mark.parametrize(

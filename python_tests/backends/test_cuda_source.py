@@ -10,22 +10,28 @@ import torch
 
 import meetcuda
 from compiling import ROOT
-from helpers import QUICK, Case, assert_same_bits, backend_named, quick_run
+from helpers import QUICK, Case, assert_same_bits, backend_named, quick_blocks, quick_run
 from meetcuda.backends.layout import Counter, Logs, stack
 from meetcuda.backends.selfcheck import check_against_cpu
+from meetcuda.simulation import meet
 from shim_library import BACKWARDS, FORWARDS, ShimBackend
 
 BARRIERS = [
     (path.name, number)
     for path in sorted((ROOT / "csrc/cuda").iterdir())
     for number, line in enumerate(path.read_text().splitlines(), 1)
-    if re.search(r"__sync(threads|warp)", line)
+    if re.search(r"^ *MEET_BARRIER\(|__nanosleep", line)
 ]
 RACE_CASES = [
     Case.create("calibrated", n_neurons=700, pool_share=0.5),
     Case.create("force", n_neurons=400, pool_share=0.7, forgetting=0.99),
     Case.create("force", n_neurons=1100, pool_share=0.15),
     Case.create("offline", n_neurons=1100),
+    Case.create(
+        "force",
+        quick_blocks(1),
+        **QUICK | {"n_neurons": 2100, "forgetting": 0.99, "pool_share": 0.07},
+    ),
 ]
 
 
@@ -97,8 +103,36 @@ def test_a_failed_launch_raises():
 def test_one_launch_runs_many_trials_and_a_large_batch_is_split():
     shim = ShimBackend(batch=2)
     result = quick_run(8, seeds=range(5), backend=shim)
-    assert shim.controls.launches == 3
+    assert (shim.controls.launches, shim.controls.synchronizations) == (3, 6)
     assert_same_bits(result, quick_run(8, seeds=range(5), backend="cpu"))
+
+
+def test_a_program_is_checked_once_however_often_it_pauses():
+    shim = ShimBackend()
+    Case.create().run(shim, budget=100_000)
+    assert shim.controls.launches > 10
+    assert shim.controls.synchronizations == 2, "one for the program, and one for the counters"
+
+
+@pytest.mark.parametrize(
+    ("processors", "seeds", "spread"), [(5, 1, True), (7, 2, True), (3, 2, False)]
+)
+def test_large_networks_are_spread_only_over_blocks_that_run_at_once(processors, seeds, spread):
+    shim = ShimBackend(processors=processors)
+    options = {"params": {"n_neurons": 2100}, "seeds": range(seeds)}
+    assert_same_bits(quick_run(1, backend=shim, **options), quick_run(1, backend="cpu", **options))
+    assert shim.controls.cooperative_launches == spread
+
+
+def test_the_next_stretch_is_queued_before_the_last_is_scored(gpu, monkeypatch):
+    monkeypatch.setattr(meet, "MAX_STRETCH_TRIALS", 2)
+    events, compile_stretch = [], meet._stretch
+    monkeypatch.setattr(
+        meet, "_stretch", lambda *a: events.append("compile") or compile_stretch(*a)
+    )
+    result = quick_run(6, backend=gpu, progress=lambda done, total: events.append(done))
+    assert events == [0, "compile", "compile", 2, "compile", 4, 6]
+    assert_same_bits(result, quick_run(6, backend="cpu"))
 
 
 def test_a_launch_is_shorter_when_its_blocks_must_take_turns():
@@ -106,7 +140,7 @@ def test_a_launch_is_shorter_when_its_blocks_must_take_turns():
     for size in (2, 8):  # the shim's card holds two blocks
         state = stack([case.start()] * size, np.float32)
         logs = Logs(*(log.repeat(size, axis=0) for log in case.logs()))
-        kernel = ShimBackend().load([case.member] * size, case.shape)
+        kernel = ShimBackend(processors=2).load([case.member] * size, case.shape)
         kernel.run(state, case.program.repeat(size, axis=0), logs, 400_000, lambda: False)
         steps.append(state.counters[0, Counter.CLOCK])
     assert steps[1] == pytest.approx(steps[0] / 4, rel=0.15)

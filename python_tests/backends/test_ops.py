@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import Case, backend_named
-from meetcuda.backends.layout import Counter
+from meetcuda.backends.layout import Counter, Signals
 from meetcuda.task.program import Column
 
 REFUSAL = (ValueError, RuntimeError)
@@ -85,7 +85,7 @@ def test_wrong_numbers(device, name, value):
 @pytest.mark.parametrize(
     ("column", "value"),
     [
-        ("steps", -1), ("flags", 64), ("inputs", 8), ("inputs", -1), ("teacher", 4), ("gate", -1),
+        ("steps", -1), ("flags", 64), ("flags", 256), ("flags", -256), ("inputs", 8), ("inputs", -1), ("teacher", 4), ("gate", -1),
         ("restore", 4), ("label", 256), ("when_at", 2**31 - 1), ("when_at", -2), ("what_at", 3),
         ("probe_at", 10**6), ("probe_at", -7),
     ],
@@ -103,6 +103,54 @@ def test_wrong_position(device, counter, value):
     arguments = arguments_for(device)
     arguments["counters"][0, Counter[counter]] = value
     assert_refused(device, arguments, "counters of network 0")
+
+
+def with_optional(backend):
+    """Sparse weights only where the backend takes them."""
+    case = Case.create("force", n_neurons=1024, connection_density=0.01, pool_share=0.03)
+    logs, shape = case.logs(), case.shape
+    steps, bins = logs.when_log.shape[1], -(-logs.when_log.shape[1] // 7)
+    sizes = [
+        (3, shape.width),
+        (steps, 3),
+        (steps, 2),
+        (steps, 2),
+        (bins, shape.pool_width),
+        (bins, shape.width),
+    ]
+    signals = Signals(*(np.ones((1, *size), np.float32) for size in sizes), bin=7)
+    arguments = case.load(backend).arguments(case.start(), case.program, logs, signals)
+    return {k: v.clone() if torch.is_tensor(v) else v for k, v in arguments.items()} | {
+        "budget": 2**40
+    }
+
+
+def test_wrong_optional_tensors(device):
+    good = with_optional(device)
+    for name in (*Signals._fields[:-1], "row_starts"):
+        if good[name] is not None:
+            assert_refused(device, good | {name: good[name][:, :-1].clone()}, "has shape")
+    assert_refused(device, good | {"signal_weights": None}, "go together")
+    assert_refused(device, good | {"bin": 0}, "bin is 0")
+    assert_refused(device, good | {"bin": 6}, "trace_log has shape")
+
+
+@pytest.mark.parametrize("garbled", ["row_starts", "synapses"])
+def test_any_sparse_rows_run_in_bounds(garbled):
+    cpu = backend_named("cpu")
+    arguments = with_optional(cpu)
+    raw = arguments[garbled].numpy().view(np.uint8)
+    raw[:] = np.random.default_rng(0).integers(0, 256, raw.shape)
+    cpu.ops.run_program(**arguments)
+    assert arguments["counters"][0, Counter.SPIKES] > 0
+
+
+def test_the_released_arguments_still_do_by_position(device):
+    arguments, op = arguments_for(device), device.ops.run_program.default
+    released = [arguments[a.name] for a in op._schema.arguments if not a.has_default_value()]
+    assert len(released) == 26
+    op(*released)
+    assert arguments["counters"].cpu()[0, Counter.ROW] == CASE.program.shape[1]
 
 
 def test_overlapping_tensors(device):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import meetcuda
+import released_cases
 from helpers import RULES, Case, assert_same_bits, backend_named, own_network, quick_run
 from meetcuda.backends.layout import Counter, Logs, stack
-from meetcuda.simulation import engine
+from meetcuda.simulation import meet
 from meetcuda.task.program import Column, Flag
 
 PAPER_TRIALS = [meetcuda.Block({"A": 0.5, "B": 0.5}, {"A": 30, "B": 90}, 2)]
@@ -21,6 +22,9 @@ CASES = {
     "noise, dt 0.5": {"noise_sd": 3, "dt_ms": 0.5, "n_neurons": 333, "stimulus_gain": 4},
     "none firing": SILENT,
     "all firing": {"n_neurons": 1024, **ALL_FIRING},
+    "sparse": {"n_neurons": 1100, "connection_density": 0.03},
+    "sparse, all firing": {"n_neurons": 1024, "connection_density": 0.03, **ALL_FIRING},
+    "own sparse weights": {"network": released_cases.own_network(1100, 0.02)},
     "own weights": {"network": own_network(300)},
     "own weights, all firing": {"network": own_network(300, bias=1e4)},
 }
@@ -80,7 +84,7 @@ def test_across_stretch_lengths(monkeypatch):
     record = meetcuda.Recording(spikes=True, variables=["voltage"], trials=[2, 3, 9], weights=True)
     expected = quick_run(10, record=record)
     for length in (1, 3):
-        monkeypatch.setattr(engine, "MAX_STRETCH_TRIALS", length)
+        monkeypatch.setattr(meet, "MAX_STRETCH_TRIALS", length)
         assert_same_bits(quick_run(10, record=record), expected)
 
 
@@ -89,6 +93,17 @@ def test_across_threads_and_batches(native, threads):
     together = quick_run(seeds=[4, 0, 9, 2], threads=threads, backend=native)
     for seed in together.seed.values:
         assert_same_bits(together.sel(seed=[seed]), quick_run(seeds=[seed], backend="cpu"))
+
+
+@pytest.mark.parametrize("params", [{}, {"bias_mean": 12}], ids=["few spikes", "many spikes"])
+def test_threads_that_share_one_network(params):
+    case = Case.create(n_neurons=2100, **params)
+    expected = case.run(backend_named("cpu"))[0]
+    for threads in (2, 5):
+        kernel, state = case.load(backend_named("cpu")), case.start()
+        kernel.threads = threads
+        kernel.run(state, case.program, case.logs(), 2**40)
+        assert_same_bits(state, expected)
 
 
 def test_unlike_networks_share_one_call(native):

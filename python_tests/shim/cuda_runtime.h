@@ -1,10 +1,10 @@
 // Just enough of CUDA for csrc/cuda to compile and run on the host. scheduler.cpp runs the threads.
 #pragma once
 
-#include <cstddef>
-#include <cstdint>
 #include <cstring>
-#include <functional>
+#include <string_view>
+
+#include "scheduler.h"
 
 #define __global__
 #define __device__
@@ -16,32 +16,41 @@ struct dim3 {
   explicit dim3(unsigned count = 0) : x(count) {}
   unsigned x;
 };
-extern dim3 threadIdx, blockIdx;
+#define threadIdx dim3(shim::current_thread)
+#define blockIdx dim3(shim::current_block)
+inline dim3 gridDim;
 
 namespace shim {
 
 // What a test sets, and what it reads back. shim_library.py mirrors it.
 struct Controls {
-  int order;            // 0 runs threads forwards, 1 backwards, and more seeds a shuffle
-  int removed_barrier;  // the line of a barrier to leave out
+  int order;            // see Grid
+  int removed_barrier;  // the line of a barrier, or of a wait for other blocks, to leave out
   const char* removed_file;
   int fail_launches;
-  int launches, synchronizations, guards;
+  int processors;  // each holds one block
+  int launches, cooperative_launches, synchronizations, guards;
 };
-extern Controls controls;
+inline Controls controls;
+inline const char* last_fault;
+extern unsigned char* const shared_memory;
 
-// Posts a value, waits for the rest of the warp, and returns all 32.
-const uint32_t* exchange(unsigned mask, uint32_t value);
-int barrier(const char* file, int line, int predicate);
-// Returns what went wrong, or nullptr.
-const char* run_grid(unsigned blocks, unsigned threads, size_t shared_bytes,
-                     const std::function<void()>& body);
-extern const char* last_fault;
+inline bool is_removed(std::string_view file, int line) {
+  return line == controls.removed_barrier && file.ends_with(controls.removed_file);
+}
 
 }  // namespace shim
 
-#define __syncthreads() shim::barrier(__FILE__, __LINE__, 0)
-#define __syncthreads_or(predicate) shim::barrier(__FILE__, __LINE__, predicate)
+#define __syncthreads() (shim::is_removed(__FILE__, __LINE__) ? void() : shim::barrier(__LINE__))
+// It is the body of a loop that waits, so removing it means leaving that loop.
+#define __nanosleep(time)                   \
+  if (shim::is_removed(__FILE__, __LINE__)) \
+    break;                                  \
+  else                                      \
+    shim::sleep()
+
+// Host threads see all writes at once, so a missing fence is one fault that the shim cannot show.
+inline void __threadfence() {}
 
 inline unsigned __ballot_sync(unsigned mask, int predicate) {
   const uint32_t* lanes = shim::exchange(mask, predicate != 0);
@@ -63,13 +72,21 @@ T __shfl_xor_sync(unsigned mask, T value, int distance) {
   return __shfl_sync(mask, value, (threadIdx.x % 32) ^ distance);
 }
 
+inline unsigned __byte_perm(unsigned low, unsigned high, unsigned selectors) {
+  const uint64_t bytes = uint64_t{high} << 32 | low;
+  unsigned chosen = 0;
+  for (int n = 0; n < 4; ++n) chosen |= (bytes >> 8 * (selectors >> 4 * n & 7) & 0xff) << 8 * n;
+  return chosen;
+}
+
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 
 // Only the integer form exists here, so a float atomic would not compile.
 inline unsigned atomicAdd(unsigned* to, unsigned amount) { return (*to += amount) - amount; }
 
 enum cudaError_t { cudaSuccess, cudaErrorLaunchFailure };
-enum { cudaMemcpyDeviceToHost, cudaDevAttrMultiProcessorCount };
+enum { cudaMemcpyDeviceToHost };
+enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrCooperativeLaunch };
 using cudaStream_t = struct Stream*;
 
 inline const char* cudaGetErrorString(cudaError_t) { return shim::last_fault; }
@@ -79,14 +96,20 @@ inline cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t bytes, int
   return cudaSuccess;
 }
 
+inline cudaError_t cudaGetLastError() { return cudaSuccess; }
+
+inline cudaError_t cudaMemsetAsync(void* to, int value, size_t bytes, cudaStream_t) {
+  std::memset(to, value, bytes);
+  return cudaSuccess;
+}
+
 inline cudaError_t cudaStreamSynchronize(cudaStream_t) {
   ++shim::controls.synchronizations;
   return cudaSuccess;
 }
 
-// A card that holds two blocks at once.
-inline cudaError_t cudaDeviceGetAttribute(int* processors, int, int) {
-  *processors = 2;
+inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr name, int) {
+  *value = name == cudaDevAttrMultiProcessorCount ? shim::controls.processors : 1;
   return cudaSuccess;
 }
 
@@ -98,8 +121,27 @@ cudaError_t cudaOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, Kernel, i
 
 template <class Argument>
 cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, void** arguments,
-                             size_t shared_bytes, cudaStream_t) {
+                             size_t shared_bytes, cudaStream_t, bool cooperative = false) {
+  using namespace shim;
+  ++controls.launches;
+  gridDim = grid;
   const Argument argument = *static_cast<Argument*>(arguments[0]);
-  shim::last_fault = shim::run_grid(grid.x, block.x, shared_bytes, [&] { kernel(argument); });
-  return shim::last_fault ? cudaErrorLaunchFailure : cudaSuccess;
+  if (controls.fail_launches) {
+    last_fault = "the test asked for a failure";
+  } else if (cooperative && static_cast<int>(grid.x) > controls.processors) {
+    last_fault = "too many blocks in a cooperative launch";
+  } else {
+    last_fault =
+        run_grid({grid.x, block.x, shared_memory, shared_bytes, cooperative, controls.order},
+                 [&] { kernel(argument); });
+  }
+  return last_fault ? cudaErrorLaunchFailure : cudaSuccess;
+}
+
+template <class Argument>
+cudaError_t cudaLaunchCooperativeKernel(void (*kernel)(Argument), dim3 grid, dim3 block,
+                                        void** arguments, size_t shared_bytes,
+                                        cudaStream_t stream) {
+  ++shim::controls.cooperative_launches;
+  return cudaLaunchKernel(kernel, grid, block, arguments, shared_bytes, stream, true);
 }

@@ -19,8 +19,8 @@ namespace meetcuda::cuda {
 Mailbox shared_memory[64 * 1024 / sizeof(Mailbox)];
 
 STABLE_TORCH_LIBRARY(meetcuda_shim, library) {
-  library.def(schema(Op::kRunProgram).c_str());
-  library.def(schema(Op::kStep).c_str());
+  library.def(("run_program" + schema(Op::kRunProgram) + " -> ()").c_str());
+  library.def(("step" + schema(Op::kStep) + " -> ()").c_str());
 }
 
 STABLE_TORCH_LIBRARY_IMPL(meetcuda_shim, CPU, library) {

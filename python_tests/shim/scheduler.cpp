@@ -1,8 +1,10 @@
-// Runs a block's threads as coroutines, as far out of step as CUDA allows.
+// Threads run as far out of step as CUDA allows.
 //
-// One warp runs all the way to the next barrier before another starts, and one lane all the way
-// to the next ballot or shuffle. So if two threads race, reversing the order changes the result.
-#include <cuda_runtime.h>
+// One warp runs all the way to the next barrier before another starts, one lane all the way to
+// the next ballot or shuffle, and one block until it must wait for another. So if two threads
+// race, reversing the order changes the result.
+#include "scheduler.h"
+
 #include <setjmp.h>
 #include <ucontext.h>
 
@@ -10,62 +12,62 @@
 #include <memory>
 #include <numeric>
 #include <random>
-#include <string_view>
 #include <vector>
-
-dim3 threadIdx, blockIdx;
 
 namespace shim {
 
-Controls controls;
-const char* last_fault;
-extern unsigned char* const shared_memory;
+unsigned current_thread, current_block;
 
 namespace {
 
 constexpr unsigned kWarp = 32;
-constexpr size_t kStackBytes = 64 * 1024, kSharedBytes = 48 * 1024;
+constexpr size_t kStackBytes = 64 * 1024;
 constexpr unsigned char kPoison = 0xff;  // NaN, when read as a float
 
-enum class Waiting { kForWarp, kForBlock, kFinished };
+enum class State { kNew, kReady, kAtWarp, kAtBarrier, kAsleep, kFinished };
 
 struct Thread {
   std::unique_ptr<char[]> stack{new char[kStackBytes]};
   jmp_buf context;
-  bool started;
-  Waiting waiting;
-  uint32_t posted;
-  int line;
+  State state;
+  uint32_t posted;  // a lane's value, or a barrier's place
 };
 
-std::vector<Thread> threads;
+struct Block {
+  std::vector<Thread> threads;
+  std::vector<unsigned char> shared_memory;  // while another block has the real one
+};
+
+std::vector<Block> blocks;  // all of a cooperative grid, or the one that is running
+Thread* running;
 jmp_buf scheduler;
+const Grid* grid;
 const std::function<void()>* kernel;
+const char* fault;
 uint32_t exchanged[kWarp];
-bool any_predicate;
+bool progress;
 std::mt19937 generator;
 
-void wait(Waiting waiting) {
-  Thread& thread = threads[threadIdx.x];
-  thread.waiting = waiting;
-  if (!_setjmp(thread.context)) _longjmp(scheduler, 1);
+void wait(State state, uint32_t posted = 0) {
+  running->state = state;
+  running->posted = posted;
+  if (!_setjmp(running->context)) _longjmp(scheduler, 1);
 }
 
 void thread_main() {
   (*kernel)();
-  wait(Waiting::kFinished);
+  wait(State::kFinished);
 }
 
 // ucontext only starts a thread: switching with it costs a system call, and _longjmp does not.
-[[gnu::noinline]] void resume(unsigned index) {
-  threadIdx.x = index;
+[[gnu::noinline]] void resume(Thread& thread, unsigned index) {
+  running = &thread;
+  current_thread = index;
   if (_setjmp(scheduler)) return;
-  Thread& thread = threads[threadIdx.x];
-  if (thread.started) _longjmp(thread.context, 1);
-  thread.started = true;
+  if (running->state != State::kNew) _longjmp(running->context, 1);
   static ucontext_t start;
   getcontext(&start);
-  start.uc_stack.ss_sp = thread.stack.get();
+  start.uc_stack.ss_sp = running->stack.get();
   start.uc_stack.ss_size = kStackBytes;
   makecontext(&start, thread_main, 0);
   setcontext(&start);
@@ -74,77 +76,115 @@ void thread_main() {
 std::vector<unsigned> in_order(unsigned count) {
   std::vector<unsigned> order(count);
   std::iota(order.begin(), order.end(), 0);
-  if (controls.order == 1) std::reverse(order.begin(), order.end());
-  if (controls.order > 1) std::shuffle(order.begin(), order.end(), generator);
+  if (grid->order == 1) std::reverse(order.begin(), order.end());
+  if (grid->order > 1) std::shuffle(order.begin(), order.end(), generator);
   return order;
 }
 
-bool in_step(unsigned first, unsigned count) {
-  const Thread& lead = threads[first];
-  return std::all_of(&lead, &lead + count, [&](const Thread& thread) {
-    return thread.waiting == lead.waiting && thread.line == lead.line;
-  });
+unsigned count_in(State state, const Thread* first, unsigned count) {
+  return std::count_if(first, first + count, [&](const Thread& t) { return t.state == state; });
 }
 
-const char* run_warp(unsigned first) {
-  for (const auto lanes = in_order(kWarp);;) {
-    for (const unsigned lane : lanes) resume(first + lane);
-    if (!in_step(first, kWarp)) return "a warp diverged at a ballot, shuffle or barrier";
-    if (threads[first].waiting != Waiting::kForWarp) return nullptr;
-    for (unsigned lane = 0; lane < kWarp; ++lane) exchanged[lane] = threads[first + lane].posted;
-  }
-}
-
-const char* run_block(unsigned count, size_t shared_bytes) {
-  std::fill_n(shared_memory, kSharedBytes, kPoison);
-  for (Thread& thread : threads) {
-    thread.started = false;
-    thread.line = 0;
-  }
-  do {
-    for (const unsigned warp : in_order(count / kWarp)) {
-      if (const char* fault = run_warp(warp * kWarp)) return fault;
+void run_warp(Block& block, unsigned first) {
+  Thread* lanes = &block.threads[first];
+  for (const auto order = in_order(kWarp);;) {
+    for (const unsigned lane : order) {
+      const State state = lanes[lane].state;
+      if (state == State::kNew || state == State::kReady || state == State::kAsleep) {
+        resume(lanes[lane], first + lane);
+      }
+      if (fault) return;
     }
-    if (!in_step(0, count)) return "a block diverged at a barrier";
-    any_predicate = std::any_of(threads.begin(), threads.end(), [](auto& t) { return t.posted; });
-  } while (threads[0].waiting != Waiting::kFinished);
-  const bool untouched = std::all_of(shared_memory + shared_bytes, shared_memory + kSharedBytes,
-                                     [](unsigned char byte) { return byte == kPoison; });
-  return untouched ? nullptr : "a write went past the block's shared memory";
+    if (count_in(State::kAtWarp, lanes, kWarp) < kWarp) return;
+    for (unsigned lane = 0; lane < kWarp; ++lane) {
+      exchanged[lane] = lanes[lane].posted;
+      lanes[lane].state = State::kReady;
+    }
+  }
+}
+
+// Returns whether the block has ended, and is not merely asleep.
+bool run_block(Block& block) {
+  Thread* threads = block.threads.data();
+  const unsigned count = grid->threads;
+  for (;; progress = true) {
+    for (const unsigned warp : in_order(count / kWarp)) {
+      if (!fault) run_warp(block, warp * kWarp);
+    }
+    if (fault || count_in(State::kFinished, threads, count) == count) return true;
+    if (count_in(State::kAsleep, threads, count) > 0) return false;
+    const uint32_t place = threads->posted;
+    for (Thread& thread : block.threads) {
+      if (thread.state != State::kAtBarrier || thread.posted != place) {
+        fault = "a block diverged at a ballot, shuffle or barrier";
+      }
+      thread.state = State::kReady;
+    }
+  }
+}
+
+void start(Block& block) {
+  block.threads.resize(grid->threads);
+  for (Thread& thread : block.threads) thread.state = State::kNew;
+  block.shared_memory.assign(grid->shared_bytes, kPoison);
+}
+
+bool take_turn(Block& block, unsigned index) {
+  current_block = index;
+  std::copy_n(block.shared_memory.begin(), grid->shared_bytes, grid->shared_memory);
+  const bool ended = run_block(block);
+  std::copy_n(grid->shared_memory, grid->shared_bytes, block.shared_memory.begin());
+  return ended;
+}
+
+void run_together() {
+  std::vector<unsigned> waiting = in_order(grid->blocks);
+  for (const unsigned index : waiting) start(blocks[index]);
+  while (!waiting.empty() && !fault) {
+    progress = false;
+    const size_t ended = std::erase_if(waiting, [](unsigned i) { return take_turn(blocks[i], i); });
+    if (!progress && ended == 0) fault = "blocks wait for one another for ever";
+  }
+}
+
+void run_in_turn() {
+  for (const unsigned index : in_order(grid->blocks)) {
+    start(blocks[0]);
+    if (!fault && !take_turn(blocks[0], index))
+      fault = "a block of a plain launch waits for another";
+  }
 }
 
 }  // namespace
 
 const uint32_t* exchange(unsigned mask, uint32_t value) {
-  if (mask != ~0u) __builtin_trap();
-  threads[threadIdx.x].posted = value;
-  wait(Waiting::kForWarp);
+  if (mask != ~0u) fail("a ballot or shuffle leaves lanes out");
+  wait(State::kAtWarp, value);
   return exchanged;
 }
 
-int barrier(const char* file, int line, int predicate) {
-  if (line == controls.removed_barrier && std::string_view(file).ends_with(controls.removed_file)) {
-    return predicate;
-  }
-  threads[threadIdx.x].posted = predicate;
-  threads[threadIdx.x].line = line;
-  wait(Waiting::kForBlock);
-  return any_predicate;
+void barrier(int place) { wait(State::kAtBarrier, place); }
+
+void sleep() { wait(State::kAsleep); }
+
+void fail(const char* message) {
+  fault = message;
+  _longjmp(scheduler, 1);
 }
 
-const char* run_grid(unsigned blocks, unsigned count, size_t shared_bytes,
-                     const std::function<void()>& body) {
-  ++controls.launches;
-  if (controls.fail_launches) return "the test asked for a failure";
-  if (shared_bytes > kSharedBytes) return "too much shared memory";
-  threads.resize(count);
+const char* run_grid(const Grid& launched, const std::function<void()>& body) {
+  if (launched.shared_bytes > kSharedBytes) return "too much shared memory";
+  grid = &launched;
   kernel = &body;
-  generator.seed(controls.order);
-  for (const unsigned block : in_order(blocks)) {
-    blockIdx.x = block;
-    if (const char* fault = run_block(count, shared_bytes)) return fault;
-  }
-  return nullptr;
+  fault = nullptr;
+  generator.seed(grid->order);
+  blocks.resize(std::max<size_t>(blocks.size(), grid->cooperative ? grid->blocks : 1));
+  unsigned char *beyond = grid->shared_memory + grid->shared_bytes,
+                *end = grid->shared_memory + kSharedBytes;
+  std::fill(beyond, end, kPoison);
+  grid->cooperative ? run_together() : run_in_turn();
+  if (std::count(beyond, end, kPoison) < end - beyond) return "a write went past shared memory";
+  return fault;
 }
 
 }  // namespace shim

@@ -1,0 +1,77 @@
+"""Faults planted in nvcc's PTX, each of which the stand-in must notice. `make test-ptx` runs it."""
+
+import re
+
+import pytest
+import torch
+
+import emulate
+import meetcuda
+import translate
+from helpers import QUICK, Case, assert_same_bits, backend_named
+from meetcuda.backends import cuda
+
+NAME, BODY = next(
+    item for item in translate.kernels(emulate.ptx()).items() if "step_kernelILb0" in item[0]
+)
+WIDE_STORE = r"(st\.global\.v4\.f32\s+\[%rd\d+)(\+\d+)?\]"
+
+
+@pytest.fixture
+def step_with(monkeypatch):
+    backend = backend_named("cuda")
+
+    def step(pattern, replacement):
+        body, count = re.subn(pattern, replacement, BODY)
+        assert count > 0
+        monkeypatch.setenv("MEETCUDA_PTX_KERNELS", str(emulate.compile_kernels({NAME: body})))
+        steppers = [meetcuda.Stepper(params=QUICK, backend=each) for each in (backend, "cpu")]
+        for stepper in steppers * 5:
+            stepper.step()
+        assert_same_bits(*(stepper.state() for stepper in steppers))
+
+    return step
+
+
+def test_an_edit_that_changes_nothing_passes(step_with):
+    step_with("ret;", "ret; ret;")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "error", "message"),
+    [
+        (WIDE_STORE, r"\1+4]", RuntimeError, "misaligned"),
+        (WIDE_STORE, r"\1+2048]", RuntimeError, "out of bounds"),
+        (
+            r"bar\.sync",
+            "mov.u32 %t, %tid.x; setp.lt.u32 %q, %t, 64; @%q bar.sync",
+            RuntimeError,
+            "diverged",
+        ),
+        (r"sub\.rn\.f32", "add.rn.f32", AssertionError, "neurons"),
+        (r"mul\.rn\.f32", "mul.ftz.f32", translate.UnknownInstruction, "mul.ftz.f32"),
+    ],
+    ids=["alignment", "bounds", "barrier", "arithmetic", "unknown"],
+)
+def test_a_planted_fault_fails(step_with, pattern, replacement, error, message):
+    with pytest.raises(error, match=message):
+        step_with(pattern, replacement)
+
+
+def test_reading_the_program_back_cannot_be_captured():
+    backend, case = backend_named("cuda"), Case.create()
+    arguments = case.load(backend).arguments(case.start(), case.program, case.logs())
+    with torch.cuda.graph(torch.cuda.CUDAGraph()):
+        with pytest.raises(RuntimeError, match="during graph capture"):
+            backend.ops.run_program(**arguments, budget=1)
+        backend.ops.step(**arguments | {"program": arguments["program"][:, :1]})
+
+
+def test_an_old_driver_is_named(monkeypatch, cli):
+    monkeypatch.setenv("MEETCUDA_PTX_DRIVER", str(cuda.cuda_versions()[0] - 600))
+    with pytest.warns(UserWarning, match="running on the CPU.*update the driver"):
+        result = meetcuda.run("fig4a", seeds=range(2), threads=1, params={"n_neurons": 20})
+    assert result.attrs["backend"].startswith("cpu")
+    with pytest.raises(meetcuda.BackendError, match="update the driver"):
+        meetcuda.run("fig4a", backend="cuda")
+    assert "none usable" in cli("info")[1]
