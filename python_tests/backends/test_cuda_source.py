@@ -1,5 +1,6 @@
 """The CUDA source on the host: races, barriers, and what its launcher promises."""
 
+import faulthandler
 import multiprocessing
 import re
 import sys
@@ -54,6 +55,7 @@ def test_thread_order_changes_nothing():
 
 
 def _exit_3_on_a_mismatch(removed):
+    faulthandler.disable()
     try:
         check_for_races(removed)
     except (AssertionError, RuntimeError, ValueError):

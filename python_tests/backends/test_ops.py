@@ -85,7 +85,8 @@ def test_wrong_numbers(device, name, value):
 @pytest.mark.parametrize(
     ("column", "value"),
     [
-        ("steps", -1), ("flags", 64), ("flags", 256), ("flags", -256), ("inputs", 8), ("inputs", -1), ("teacher", 4), ("gate", -1),
+        ("steps", -1), ("flags", 64), ("flags", 256), ("flags", -256),
+        ("inputs", 8), ("inputs", -1), ("teacher", 4), ("gate", -1),
         ("restore", 4), ("label", 256), ("when_at", 2**31 - 1), ("when_at", -2), ("what_at", 3),
         ("probe_at", 10**6), ("probe_at", -7),
     ],

@@ -1,4 +1,4 @@
-"""A pytest plugin. Torch's own kernels have no PTX here, so those that tests use run on the host."""
+"""A pytest plugin. Torch's own kernels cannot run here, so the host does their work."""
 
 import ctypes
 import warnings

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -46,6 +47,16 @@ def test_checkpoint(tmp_path):
 def test_model():
     continued = meetcuda.Model.load(STORED / "model-v1.safetensors").train([BLOCK])
     assert continued.rmse.equals(fresh([BLOCK, BLOCK]).rmse.sel(trial=slice(111, None)))
+
+
+def test_simulator():
+    stored = meetcuda.Simulator.load(STORED / "simulator-v1.safetensors")
+    again = meetcuda.Simulator(
+        [0, 1], inputs=2, rule="force", params={"n_neurons": 12, "bias_mean": 5}
+    )
+    again.run(np.cos(np.arange(200)).round(1).reshape(100, 2), np.ones((100, 1)))
+    assert_same_bits(stored.state(), again.state())
+    assert stored.run(steps=50).outputs.tolist() == again.run(steps=50).outputs.tolist()
 
 
 def test_run():

@@ -109,7 +109,10 @@ def test_a_selected_cue_holds_its_latest_values():
 
 
 FILES = {
-    "a.csv": "block,cue,share,trials,p_A,isi_A,p_B,isi_B\n1,high,,6,.8,4,.2,20\n1,low,50%,6,.1,26,.6,10",
+    "a.csv": """block,cue,share,trials,p_A,isi_A,p_B,isi_B
+1,high,,6,0.8,4,0.2,20
+1,low,50%,6,0.1,26,0.6,10
+""",
     "a.toml": """[[block]]
 trials = 6
 cues.low = { p = { A = 0.1, B = 0.6 }, isi = { A = 26, B = 10 }, share = "50%" }
