@@ -9,12 +9,14 @@ from meetcuda.version import __version__
 if TYPE_CHECKING:
     from meetcuda.analysis.cues import select_cue
     from meetcuda.analysis.export import to_neo
-    from meetcuda.analysis.regression import regressors, save_regressors
     from meetcuda.analysis.summaries import end_of_block
     from meetcuda.figures.overview import plot
     from meetcuda.figures.raster import plot_raster
     from meetcuda.figures.regressors import plot_regressors
     from meetcuda.figures.sweep import plot_sweep
+    from meetcuda.lab.layouts import glm_events
+    from meetcuda.lab.outputs import save_regressors
+    from meetcuda.lab.regression import prediction_signal, regressors
     from meetcuda.network import Network
     from meetcuda.paper.reproduction import reproduce
     from meetcuda.parameters import Parameters
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `meetcuda --help` does not wait for torch.
 _HOMES = {
+    "glm_events": "lab.layouts",
+    "prediction_signal": "lab.regression",
     "select_cue": "analysis.cues",
     "Cue": "task.blocks",
     "Rule": "rules",
@@ -57,11 +61,11 @@ _HOMES = {
     "plot_raster": "figures.raster",
     "plot_regressors": "figures.regressors",
     "plot_sweep": "figures.sweep",
-    "regressors": "analysis.regression",
+    "regressors": "lab.regression",
     "reproduce": "paper.reproduction",
     "rerun": "simulation.run",
     "run": "simulation.run",
-    "save_regressors": "analysis.regression",
+    "save_regressors": "lab.outputs",
     "save_result": "storage.results",
     "sweep": "sweeps.runner",
     "to_neo": "analysis.export",
@@ -88,6 +92,7 @@ __all__ = [
     "__version__",
     "end_of_block",
     "free_run",
+    "glm_events",
     "load_result",
     "open_sweep",
     "open_sweep_run",
@@ -95,6 +100,7 @@ __all__ = [
     "plot_raster",
     "plot_regressors",
     "plot_sweep",
+    "prediction_signal",
     "regressors",
     "reproduce",
     "rerun",

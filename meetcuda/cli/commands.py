@@ -2,9 +2,10 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import Literal
 
 import meetcuda
-from meetcuda.cli.display import print_table, progress_bar
+from meetcuda.cli.display import fail_for_those_left_out, print_table, progress_bar
 from meetcuda.cli.options import (
     Changes,
     MachineOptions,
@@ -12,7 +13,6 @@ from meetcuda.cli.options import (
     Reading,
     RecordOptions,
     parse_changes,
-    with_events_split,
 )
 from meetcuda.errors import InputError
 from meetcuda.readers.options import TrialOptions
@@ -52,7 +52,7 @@ def run(
             schedule,
             seeds=seeds,
             record=record.recording(),
-            reading=with_events_split(reading),
+            reading=reading,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
             progress=progress,
@@ -139,10 +139,11 @@ def reproduce(
 
 
 def regressors(
-    trials: Path,
-    /,
-    *,
+    *trials: Path,
     out: Path,
+    format: Literal["table", "bids", "glm"] | None = None,
+    modulators: str | None = None,
+    signal: float | None = None,
     plot: Path | None = None,
     seeds: str = "0-9",
     overwrite: bool = False,
@@ -150,33 +151,45 @@ def regressors(
     machine: MachineOptions = MachineOptions(),
     reading: Reading = TrialOptions(),
 ) -> None:
-    """Turn a participant's trials into regressors for EEG or fMRI.
+    """Turn participants' trials into regressors for EEG or fMRI.
 
     Args:
-        trials: A table with the columns event and isi, or a BIDS events file (with --cue).
-        out: The .tsv file to write. A .json file beside it describes the columns.
-        plot: Also draw them in this picture.
+        trials: A file of trials or events; several, as one person's runs; or a BIDS folder.
+        out: A .tsv file, or a folder for a file for each run. JSON files describe the columns.
+        format: By default table for a file, and bids for a folder. glm is nilearn's long form.
+        modulators: For glm, the columns to add; by default surprise,timing_surprise.
+        signal: Also write the prediction as a continuous signal, with this many samples a second.
+        plot: Also draw the first group's regressors in this picture.
         seeds: The networks to average over.
         overwrite: Replace the outputs if they exist.
     """
-    from meetcuda.analysis.regression import check_regressor_paths
     from meetcuda.figures.style import check_figure_path, save_figure
+    from meetcuda.lab.outputs import Destination
+    from meetcuda.lab.regression import Analysis, recordings
 
-    _check_not_input(trials, out)
-    check_regressor_paths(out, overwrite)
     if plot:
         check_figure_path(plot, overwrite)
-    options = model.keywords() | vars(machine) | vars(with_events_split(reading))
+    analysis = Analysis.create(trials, reading, seeds=seeds, **model.keywords())
+    for run in (run for group in analysis.experiment.groups for run in group.runs):
+        _check_not_input(run.source.path, out)
+    destination = Destination.create(
+        out, format, recordings(analysis.experiment), overwrite, signal is not None
+    )
+    chosen = modulators.split(",") if modulators else None
+    destination.rehearse(analysis.untrained(), chosen)
+    print(analysis.experiment.describe(), flush=True)
     with progress_bar() as progress:
-        table = meetcuda.regressors(trials, seeds=seeds, progress=progress, **options)
-    meetcuda.save_regressors(table, out, overwrite=overwrite)
+        table, samples = analysis.run(progress=progress, rate=signal, **vars(machine))
+    destination.write(table, samples, chosen)
     if plot:
         save_figure(meetcuda.plot_regressors(table), plot)
-    about = table.attrs["meetcuda"]
-    counts = [f"{(table.event == event).sum()} {event}" for event in about["events"]]
-    print(f"{len(table)} trials: {', '.join(counts)}, {table.event.isna().sum()} omitted.")
-    print(f"Model time is experiment time × {about['time_scale']:g}.")
-    print(f"Wrote {out} and {out.with_suffix('.json')}.")
+    files = (
+        f"{len(destination.recordings)} runs in {out}"
+        if destination.in_folder
+        else f"{out} and {out.with_suffix('.json')}"
+    )
+    print(f"Wrote {files}{', with the signal beside' * (samples is not None)}.")
+    fail_for_those_left_out(analysis.experiment.failures)
 
 
 def sweep(

@@ -1,12 +1,14 @@
 """What the command line shows: a progress bar and a few tables."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 from rich.table import Table
 from rich.text import Text
+
+from meetcuda.errors import MeetcudaError
 
 
 @contextmanager
@@ -36,3 +38,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         table.add_row(*(Text(f"{v:.3f}" if isinstance(v, float) else str(v)) for v in row))
     Console().print(table)
+
+
+def fail_for_those_left_out(failures: Collection[str]) -> None:
+    """The rest were written, but a script must not take that for the whole."""
+    if failures:
+        raise MeetcudaError(f"left out, for the reasons above: {', '.join(failures)}")

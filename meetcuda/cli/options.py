@@ -34,7 +34,7 @@ class ModelOptions:
 
     Args:
         rule: hebbian, calibrated, force, offline or single; by default the preset's own.
-        preset: paper or tuned.
+        preset: paper, tuned, or steady for latencies that vary.
         set: KEY=VALUE, to replace one parameter. May be repeated.
     """
 

@@ -1,47 +1,121 @@
 """How to read a participant's trials. The command line imports this, so it stays light."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
-from meetcuda.arguments import listed, plain, real_number
+from meetcuda.arguments import listed, plain, real_number, switch
 from meetcuda.errors import InputError, check_known
+
+MAX_LISTED = 1000
+_LISTS = ("cue", "events", "isi_codes", "where", "by", "keep")
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrialOptions:
     """How to read a file of real trials.
 
+    A label may be a pattern, such as `S 4?` or `*Cue*`, and stands for each label that it matches.
+    `NAME=LABEL|LABEL` merges all that match under one name. In Python, a dict does the same.
+
     Args:
-        cue: The cue's label in a BIDS events file.
+        cue: The cues' labels in an events file, which has a row for each stimulus.
+        cue_column: The column of cues, in a table with a row for each trial.
+        stream: There is no cue. Each stimulus is predicted from the end of the one before.
+        transitions: In a stream, the previous stimulus also picks the readouts.
         events: The labels that are events, in channel order. By default all but the cue, sorted.
-        event_column: The column of labels; by default trial_type with a cue, and event without.
-        isi_column: The column of latencies, in a table with a row a trial.
-        onset_column: The column of onsets, in an events file.
+        event_column: The column of labels; by default trial_type in an events file, else event.
+        cue_name_column: In an events file, a second column that says which cue it was.
+        event_name_column: In an events file, a second column that says which event it was.
+        isi_column: The column of latencies, in a table with a row for each trial.
+        isi_codes: CODE=TIME for each code in that column, such as short=400ms,long=1.2s.
+        frame_rate: That column counts frames, at this many a second.
+        no_latency: Ignore any latencies, and model only which event comes.
+        max_latency: Longer latencies, such as breaks in a stream, teach no timing. In the file's
+            unit.
+        onset_column: The column of onsets.
         duration_column: The column of durations, in an events file.
         unit: Of bare numbers; by default s in an events file, and ms in a table of trials.
         time_scale: Model time over experiment time. By default the largest of 1, 0.5, 0.2, 0.1
             and so on that brings every latency within the model's range.
+        where: Keep only the rows with COLUMN=VALUE. Also with !=, <, <=, > or >=.
+        by: Columns, such as the participant's, whose groups of rows each get a fresh model.
+        keep: Columns to carry into the output.
+        task: The task to read from a BIDS folder.
+        sheet: The sheet to read from a workbook; by default the first with the right columns.
         encoding: Such as cp1251, for a file that is neither Unicode nor Windows-1252.
+
+    Examples:
+        >>> reading = meetcuda.TrialOptions(cue="cue", events=["tone", "flash"])
+        >>> meetcuda.run("examples/simulated_events.tsv", reading=reading).channel.values.tolist()
+        ['tone', 'flash']
     """
 
-    cue: str | None = None
+    cue: Sequence[str] | None = None
+    cue_column: str | None = None
+    stream: bool = False
+    transitions: bool = False
     events: Sequence[str] | None = None
     event_column: str | None = None
+    cue_name_column: str | None = None
+    event_name_column: str | None = None
     isi_column: str = "isi"
+    isi_codes: Sequence[str] | None = None
+    frame_rate: float | None = None
+    no_latency: bool = False
+    max_latency: float | None = None
     onset_column: str = "onset"
     duration_column: str = "duration"
     unit: Literal["ms", "s"] | None = None
     time_scale: float | None = None
+    where: Sequence[str] | None = None
+    by: Sequence[str] | None = None
+    keep: Sequence[str] | None = None
+    task: str | None = None
+    sheet: str | None = None
     encoding: str | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
-        if self.events is not None:
-            object.__setattr__(self, "events", tuple(map(str, listed("events", self.events, 1000))))
-        if self.time_scale is not None:
-            real_number("time_scale", self.time_scale)
+            name, value = field.name, plain(getattr(self, field.name))
+            if name in _LISTS and not isinstance(value, str | None):
+                value = entries(name, value)
+            elif isinstance(field.default, bool):
+                value = switch(name, value)
+            elif value is not None and name in ("frame_rate", "max_latency", "time_scale"):
+                if real_number(name, value) <= 0:
+                    raise InputError(f"{name} is {value}; it must be above 0")
+            elif not isinstance(value, str | None):
+                value = str(value)
+            object.__setattr__(self, name, value)
+        if self.unit is not None:
+            check_known("unit", self.unit, ("ms", "s"))
+        if self.stream and (self.cue or self.cue_column):
+            raise InputError("a stream has no cue; leave out either --stream or the cue")
+        if self.transitions and not self.stream:
+            raise InputError("--transitions is for a stream; add --stream")
+        if self.isi_codes and self.frame_rate:
+            raise InputError("latencies are either codes or frames, not both")
+        if (self.cue_name_column or self.event_name_column) and not (
+            self.is_events_file or self.stream
+        ):
+            raise InputError(
+                "a second column of names is for an events file; add --cue or --stream"
+            )
+        if self.is_events_file and (self.isi_codes or self.frame_rate):
+            raise InputError("in an events file the onsets give the latencies, not codes or frames")
+
+    @property
+    def is_events_file(self) -> bool:
+        """Whether cues and events stand in rows of their own."""
+        return bool(self.cue) and not self.cue_column
+
+
+def entries(name: str, given: Any) -> tuple[str, ...]:
+    """An option's values as text. A dict becomes NAME=VALUE|VALUE for each of its keys."""
+    if isinstance(given, Mapping):
+        return tuple(f"{key}={'|'.join(entries(name, values))}" for key, values in given.items())
+    return () if given is None else tuple(map(str, listed(name, given, MAX_LISTED)))
 
 
 def as_options(reading: TrialOptions | None, **changes: Any) -> TrialOptions:

@@ -11,6 +11,7 @@ from typing import Any
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_BLOCKS, MAX_EVENTS, check_limit
 from meetcuda.parameters import Parameters
+from meetcuda.readers.doubts import note_jitter
 from meetcuda.readers.numbers import as_ms, as_share, parse_quantity
 from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
@@ -27,10 +28,19 @@ def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None
     options = as_options(options)
     if path.suffix.lower() == ".toml":
         return _from_toml(path, p)
-    table = read_table(path, [["trials"], *trial_headers(options)], options.encoding)
-    if table.find("trials") and not table.find(options.isi_column) and not options.cue:
+    table = read_table(path, [["trials"], *trial_headers(options)], options.encoding, options.sheet)
+    is_real = options.cue or options.cue_column or options.stream or table.find(options.isi_column)
+    if table.find("trials") and not is_real:
         return _from_table(table, p)
-    return sequence_from(table, options).schedule(p, options.time_scale)
+    sequence = sequence_from(table, options)
+    if not sequence.timed:
+        raise InputError(
+            f"{path} has no column {options.isi_column!r} of latencies, so there is no timing to "
+            "score; `meetcuda regressors` takes such a file"
+        )
+    schedule = sequence.schedule(p, options.time_scale)
+    note_jitter([schedule], p)
+    return schedule
 
 
 def _schedule(blocks: tuple[Block, ...], path: Path) -> Schedule:

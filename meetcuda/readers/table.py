@@ -5,17 +5,18 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from meetcuda.errors import InputError
 from meetcuda.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINES, check_limit
 from meetcuda.readers.numbers import UNITS, as_ms, as_share, decimal_marks, parse_quantity
+from meetcuda.readers.sheets import frame_lines, is_workbook, workbook_sheets
 from meetcuda.readers.text import read_text
 from meetcuda.task.schedule import check_event_name
 
@@ -76,12 +77,22 @@ class Table:
     rows: list[Row]
     delimiter: str
     guessed_encoding: bool
+    unfiltered: "Table | None" = None
+    """The whole table, if this holds only some of its rows."""
+    _found: dict[str, Column | None] = field(default_factory=dict, repr=False, compare=False)
 
     def find(self, name: str) -> Column | None:
-        found = [column for column in self.columns if _is_named(column, name)]
-        if len(found) > 1:
-            raise InputError(f"{self.path} has {len(found)} columns named {name!r}")
-        return found[0] if found else None
+        """The column with this very name, or else the one that differs only in case and spacing."""
+        if name not in self._found:
+            found = [
+                column for column in self.columns if tidy(name) in (column.heading, column.name)
+            ]
+            found = [column for column in found if column.heading == tidy(name)] or found
+            found = found or [column for column in self.columns if _is_named(column, name)]
+            if len(found) > 1:
+                raise InputError(f"{self.path} has {len(found)} columns named {name!r}")
+            self._found[name] = found[0] if found else None
+        return self._found[name]
 
     def column(self, name: str) -> Column:
         if column := self.find(name):
@@ -101,6 +112,8 @@ class Table:
 
     @cached_property
     def shown_marks(self) -> set[str]:
+        if self.unfiltered:
+            return self.unfiltered.shown_marks
         return decimal_marks({cell for row in self.rows for cell in row.cells})
 
     def label(self, text: str) -> str:
@@ -163,6 +176,12 @@ class Cell(NamedTuple):
         except InputError as error:
             raise self.refuse(error) from None
 
+    def ms_or(self, otherwise: float, default_unit: str) -> float:
+        try:
+            return otherwise if self.missing else self.ms(default_unit, signed=True)
+        except InputError:
+            return otherwise
+
     def whole_number(self) -> int:
         value, unit = self.quantity(whole=True)
         if unit or value < 1 or value != int(value):
@@ -174,32 +193,65 @@ def _is_named(column: Column, name: str) -> bool:
     return column_key(name) in (column_key(column.name), column_key(column.heading))
 
 
-def read_table(path: Path, headers: Sequence[Sequence[str]], encoding: str | None = None) -> Table:
+Headers = Sequence[Sequence[str]]
+
+
+def read_table(
+    path: Path, headers: Headers, encoding: str | None = None, sheet: str | None = None
+) -> Table:
     """Read the table under the first row that has all the columns of one of `headers`."""
+    if is_workbook(path):
+        sheets = (_tidied(path, enumerate(lines, 1)) for lines in workbook_sheets(path, sheet))
+        return _under_header(path, (("\t", rows) for rows in sheets), headers)
     text = read_text(path, encoding)
     check_limit(f"lines in {path}", max(map(text.content.count, "\r\n")), MAX_LINES)
     check_limit(f"cells in {path}", max(map(text.content.count, DELIMITERS)), MAX_CELLS)
+    readings = ((d, _tidied(path, _lines(path, text.content, d))) for d in DELIMITERS)
+    return _under_header(path, readings, headers, text.guessed)
+
+
+def frame_table(frame: Any, name: Path, headers: Headers) -> Table:
+    """A pandas DataFrame as a table. Its rows are counted from 0, as by iloc."""
+    lines = [[cell or "n/a" for cell in line] for line in frame_lines(frame)]
+    return _under_header(name, [("\t", _tidied(name, enumerate(lines, -1)))], headers)
+
+
+def _under_header(
+    path: Path,
+    readings: Iterable[tuple[str, Iterator[Row]]],
+    headers: Headers,
+    guessed: bool = False,
+) -> Table:
+    """One name alone is weak evidence, as a title may be just that. So it counts last."""
     widest: list[str] = []
-    for delimiter in DELIMITERS:
-        rows = _rows(path, text.content, delimiter)
-        for row in islice(rows, HEADER_WITHIN_ROWS):
+    weak: list[tuple[list[Column], Iterable[Row], str]] = []
+    for delimiter, rows in readings:
+        top = list(islice(rows, HEADER_WITHIN_ROWS))
+        for place, row in enumerate(top):
             columns = [_column(*heading) for heading in enumerate(row.cells)]
-            if any(all(any(_is_named(c, n) for c in columns) for n in names) for names in headers):
-                table = Table(path, columns, list(rows), delimiter, text.guessed)
-                _check_rows(table)
-                return table
+            keys = {
+                column_key(name) for column in columns for name in (column.name, column.heading)
+            }
+            met = [names for names in headers if keys.issuperset(map(column_key, names))]
+            candidate = columns, chain(top[place + 1 :], rows), delimiter
+            if any(len(names) > 1 for names in met):
+                return _checked(path, *candidate, guessed)
+            weak += [candidate] * bool(met)
             widest = max(widest, row.cells, key=len)
+    if weak:
+        return _checked(path, *max(weak, key=lambda candidate: len(candidate[0])), guessed)
     if not widest:
         raise InputError(f"{path} is empty")
-    wanted = ", or ".join(" and ".join(map(repr, names)) for names in headers)
+    wanted = ", or ".join(
+        " and ".join(map(repr, names)) for names in dict.fromkeys(map(tuple, headers))
+    )
     shown = ", ".join(widest)[:200]
     raise InputError(
-        f"{path} has no header with {wanted}; it has {shown!r}"
-        + encoding_advice(shown, text.guessed)
+        f"{path} has no header with {wanted}; it has {shown!r}" + encoding_advice(shown, guessed)
     )
 
 
-def _rows(path: Path, content: str, delimiter: str) -> Iterator[Row]:
+def _lines(path: Path, content: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(
         io.StringIO(content, newline=None), delimiter=delimiter, skipinitialspace=True
     )
@@ -210,21 +262,29 @@ def _rows(path: Path, content: str, delimiter: str) -> Iterator[Row]:
             # A quote that never closes swallows the rest of the file, delimiters and all.
             if raw and raw[-1].endswith("\n") and delimiter in raw[-1].partition("\n")[2]:
                 raise InputError(f"{path}, row {number}: a quotation mark is never closed")
-            while len(raw) > MAX_COLUMNS and not raw[-1]:
-                raw.pop()  # a spreadsheet may pad its rows with thousands of empty cells
-            check_limit(f"columns in {path}, row {number},", len(raw), MAX_COLUMNS)
-            cells = [tidy(cell) for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells and not (
-                cells[0].startswith("# ") or (len(cells) == 1 and cells[0][0] == "#")
-            ):
-                yield Row(number, cells)
+            yield number, raw
     except csv.Error as error:
         raise InputError(f"{path}, row {last_line + 1}: {error}") from None
 
 
-def _check_rows(table: Table) -> None:
+def _tidied(path: Path, lines: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
+    """Without empty rows, comments, or empty cells at the end."""
+    for number, raw in lines:
+        while raw and not raw[-1]:
+            raw.pop()
+        if len(raw) > MAX_COLUMNS:
+            check_limit(f"columns in {path}, row {number},", len(raw), MAX_COLUMNS)
+        cells = [tidy(cell) for cell in raw]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells and not (cells[0].startswith("# ") or (len(cells) == 1 and cells[0][0] == "#")):
+            yield Row(number, cells)
+
+
+def _checked(
+    path: Path, columns: list[Column], rows: Iterable[Row], delimiter: str, guessed: bool
+) -> Table:
+    table = Table(path, columns, list(rows), delimiter, guessed)
     if not table.rows:
         raise InputError(f"{table.path} has a header but no rows")
     for row in table.rows:
@@ -234,3 +294,4 @@ def _check_rows(table: Table) -> None:
                 f"{table.path}, row {row.number}, column {len(row.cells)}: {row.cells[-1]!r} "
                 f"has no heading{hint}"
             )
+    return table

@@ -37,7 +37,7 @@ def read_text(path: Path, encoding: str | None = None, limit: int = MAX_FILE_BYT
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     check_limit(f"bytes in {path}", len(raw), limit)
     if raw.startswith(SPREADSHEET_MARKS):
-        raise InputError(f"{path} is a spreadsheet or an archive; save it as CSV or TSV")
+        raise InputError(f"{path} is a spreadsheet or an archive, not text")
     encoding = encoding or _marked_encoding(raw)
     try:
         text = Text(raw.decode(encoding or "utf-8"), False)

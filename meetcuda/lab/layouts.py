@@ -1,0 +1,106 @@
+"""One run's regressors as a BIDS events table, and in the long form that a GLM takes."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from meetcuda.arguments import listed
+from meetcuda.errors import InputError, check_known
+from meetcuda.task.schedule import MS_PER_UNIT
+
+OMISSION_LABEL = "omission"
+MODULATORS = ("surprise", "timing_surprise")
+
+
+def in_seconds(table: pd.DataFrame) -> pd.DataFrame:
+    if "meetcuda" not in table.attrs:
+        raise InputError("this table did not come from meetcuda.regressors, or has lost its attrs")
+    if not {"onset", "duration"} <= set(table.columns):
+        raise InputError(
+            "this format needs an onset for every trial; name them with --onset-column"
+        )
+    about = table.attrs["meetcuda"]
+    for name in (
+        name for name in (*about["by"], "run") if name in table and table[name].nunique() > 1
+    ):
+        raise InputError(
+            f"the table holds several values of {name!r}, each with its own clock; select one"
+        )
+    seconds, converted = MS_PER_UNIT[about["unit"]] / 1000, table.copy()
+    for name in table.columns:
+        if (units := table.attrs.get(name, {}).get("Units")) in (
+            about["unit"],
+            f"1/{about['unit']}",
+        ):
+            converted[name] = table[name] * (seconds if units == about["unit"] else 1 / seconds)
+    return converted
+
+
+def bids_events(table: pd.DataFrame) -> pd.DataFrame:
+    events = in_seconds(table).assign(trial_type=table["event"].fillna(OMISSION_LABEL))
+    first = ["onset", "duration", "trial_type"]
+    return events[[*first, *events.columns.drop(first)]].sort_values("onset", kind="stable")
+
+
+def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> pd.DataFrame:
+    """One run's regressors as the `events` of nilearn's `make_first_level_design_matrix`.
+
+    Each cue and each kind of event is a condition of amplitude 1. An omission stands where its
+    event was expected. Each modulator is one more condition, at the outcomes' times, whose
+    amplitude is the regressor minus its mean in the run.
+
+    Args:
+        table: From `meetcuda.regressors`: the rows of one run of one participant.
+        modulators: Columns of it; by default `surprise`, and `timing_surprise` if there is one.
+
+    Returns:
+        `onset` and `duration` in seconds, `trial_type` and `modulation`, with no missing value.
+
+    Examples:
+        >>> options = {"cue": "cue", "events": ["tone", "flash"], "seeds": 0}
+        >>> table = meetcuda.regressors("examples/simulated_events.tsv", **options)
+        >>> sorted(set(meetcuda.glm_events(table).trial_type))
+        ['cue', 'flash', 'omission', 'surprise', 'timing_surprise', 'tone']
+    """
+    trials, about = in_seconds(table), table.attrs["meetcuda"]
+    names = (
+        [m for m in MODULATORS if m in trials]
+        if modulators is None
+        else listed("modulators", modulators, 100)
+    )
+    for name in names:
+        check_known("modulator", name, list(trials.select_dtypes("number").columns))
+    # Without a wait, a cue's condition would be the sum of the outcomes'.
+    waits = not about["stream"] and bool((trials["event_onset"] > trials["onset"]).any())
+    expected = trials["onset"] + (
+        trials["duration"] + _expected_latency(trials, about["events"]) if waits else 0
+    )
+    outcomes = pd.DataFrame({
+        "onset": trials["event_onset"].fillna(expected),
+        "duration": trials["event_duration"].fillna(0),
+        "trial_type": trials["event"].fillna(OMISSION_LABEL),
+        "modulation": 1.0,
+    })  # fmt: skip
+    parts = [outcomes]
+    if waits:
+        cues = "cue_" + trials["cue"].astype(str) if "cue" in trials else "cue"
+        parts.append(trials[["onset", "duration"]].assign(trial_type=cues, modulation=1.0))
+    parts += [
+        outcomes.assign(trial_type=n, modulation=trials[n] - trials[n].mean()).dropna()
+        for n in names
+    ]
+    conditions = [name for part in parts for name in part["trial_type"].unique()]
+    for name in (name for name in conditions if conditions.count(name) > 1):
+        raise InputError(
+            f"two conditions would be named {name!r}; rename the event with NAME={name}"
+        )
+    return pd.concat(parts).sort_values("onset", kind="stable", ignore_index=True)
+
+
+def _expected_latency(trials: pd.DataFrame, events: Sequence[str]) -> pd.Series:
+    if f"latency_{events[0]}" not in trials:
+        return pd.Series(
+            (trials["event_onset"] - trials["onset"] - trials["duration"]).mean(), trials.index
+        )
+    weighted = sum(trials[f"p_{event}"] * trials[f"latency_{event}"] for event in events)
+    return weighted / sum(trials[f"p_{event}"] for event in events)

@@ -1,0 +1,229 @@
+"""Writes regressors: as one table, or as a file for each run in a derivatives folder."""
+
+import gzip
+import json
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from meetcuda.errors import InputError, check_known
+from meetcuda.lab.columns import describe_columns
+from meetcuda.lab.layouts import bids_events, glm_events
+from meetcuda.storage.files import check_output, write_bytes
+from meetcuda.storage.tables import write_table
+from meetcuda.version import __version__
+
+ENDINGS = {
+    "table": "desc-meetcuda_regressors",
+    "bids": "desc-meetcuda_events",
+    "glm": "desc-glm_events",
+}
+DESCRIPTION = "dataset_description.json"
+Recording = Mapping[str, Any]
+
+
+def check_regressor_paths(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() != ".tsv":
+        raise InputError(f"{path} must end in .tsv")
+    for output in (path, path.with_suffix(".json")):
+        check_output(output, overwrite)
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where each file will go. Making one refuses whatever could not be written."""
+
+    path: Path
+    format: str
+    recordings: Sequence[Recording]
+    in_folder: bool
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        format: str | None,
+        recordings: Sequence[Recording],
+        overwrite: bool,
+        signal: bool = False,
+    ) -> "Destination":
+        is_bids = any(recording["bids"] for recording in recordings)
+        several_files = (
+            is_bids or path.is_dir() or (format not in (None, "table") and not path.suffix)
+        )
+        in_folder = path.suffix.lower() != ".tsv" and several_files
+        check_known("format", format := format or ("bids" if in_folder else "table"), ENDINGS)
+        self = cls(path, format, recordings, in_folder)
+        if in_folder:
+            self._check_folder()
+        else:
+            check_regressor_paths(path, overwrite)
+            if format != "table" and len(recordings) > 1:
+                raise InputError(
+                    f"each of the {len(recordings)} runs needs a file of its own, so --out must "
+                    "be a folder"
+                )
+        for file in (*(self.tables() if in_folder else ()), *(self.signals() if signal else ())):
+            for output in (file, _sidecar(file)) if file.parent.exists() else ():
+                check_output(output, overwrite)
+        return self
+
+    def _check_folder(self) -> None:
+        nearest = next(
+            folder for folder in (self.path, *self.path.absolute().parents) if folder.exists()
+        )
+        check_output(nearest / ".meetcuda", overwrite=True)
+        description = self.path / DESCRIPTION
+        if description.exists() and b'"meetcuda"' not in description.read_bytes():
+            raise InputError(
+                f"{self.path} is another BIDS dataset; write to a folder of its own, such as "
+                f"{self.path / 'derivatives/meetcuda'}"
+            )
+
+    def _stems(self) -> list[str]:
+        """A run's name is its file's, with its group and number where that is not enough."""
+        files, stems = Counter(recording["file"] for recording in self.recordings), []
+        for recording in self.recordings:
+            stem = (
+                str(Path(recording["file"]).with_suffix(""))
+                .removesuffix("_events")
+                .replace(" ", "")
+            )
+            if files[recording["file"]] > 1:
+                rows = {
+                    k: v
+                    for k, v in recording["rows"].items()
+                    if not (k in ("run", "participant") and recording["bids"])
+                }
+                stem += "".join(f"_{_plain(name)}-{_plain(value)}" for name, value in rows.items())
+            stems.append(stem)
+        if len({stem.casefold() for stem in stems}) < len(stems):
+            stems = [f"{stem}_n-{number}" for number, stem in enumerate(stems, 1)]
+        return stems
+
+    def tables(self) -> list[Path]:
+        return [self.path / f"{stem}_{ENDINGS[self.format]}.tsv" for stem in self._stems()]
+
+    def signals(self) -> list[Path]:
+        if self.in_folder:
+            return [self.path / f"{stem}_desc-meetcuda_stim.tsv.gz" for stem in self._stems()]
+        stem = self.path.stem.removesuffix("_events")
+        extras = (
+            [f"_{Path(name).name}" for name in self._stems()] if len(self.recordings) > 1 else [""]
+        )
+        return [self.path.with_name(f"{stem}{extra}_stim.tsv.gz") for extra in extras]
+
+    def write(
+        self,
+        table: pd.DataFrame,
+        signal: pd.DataFrame | None = None,
+        modulators: Sequence[str] | None = None,
+    ) -> None:
+        for path, rows, about in self.rehearse(table, modulators):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_table(path, list(rows.columns), rows.itertuples(index=False), missing="n/a")
+            _write_json(_sidecar(path), about)
+        if self.in_folder and any(recording["bids"] for recording in self.recordings):
+            made_by = {"Name": "meetcuda", "Version": __version__}
+            facts = {
+                "Name": "meetcuda regressors",
+                "BIDSVersion": "1.10.0",
+                "DatasetType": "derivative",
+            }
+            _write_json(self.path / DESCRIPTION, facts | {"GeneratedBy": [made_by]})
+        for path, recording in (
+            zip(self.signals(), self.recordings, strict=True) if signal is not None else ()
+        ):
+            _write_signal(path, _rows(signal, recording))
+
+    def rehearse(
+        self, table: pd.DataFrame, modulators: Sequence[str] | None
+    ) -> list[tuple[Path, pd.DataFrame, dict[str, Any]]]:
+        """Each file's rows and description. Whatever the format cannot hold is refused here."""
+        if modulators and self.format != "glm":
+            raise InputError("modulators are for the format glm")
+        parts = [(self.path, table)]
+        if self.in_folder:
+            parts = [
+                (path, _rows(table, r))
+                for path, r in zip(self.tables(), self.recordings, strict=True)
+            ]
+        return [(path, *self._laid_out(rows, modulators)) for path, rows in parts]
+
+    def _laid_out(
+        self, table: pd.DataFrame, modulators: Sequence[str] | None
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        if self.format == "table":
+            return table, table.attrs
+        rows = bids_events(table) if self.format == "bids" else glm_events(table, modulators)
+        about = {k: v for k, v in table.attrs["meetcuda"].items() if k != "recordings"} | {
+            "unit": "s"
+        }
+        return rows, describe_columns(rows, about["events"], "s") | {"meetcuda": about}
+
+
+def _plain(value: object) -> str:
+    return re.sub(r"[\W_]", "", str(value))[:40]
+
+
+def _rows(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
+    for name, value in recording["rows"].items():
+        table = table[table[name] == value] if name in table else table
+    return table
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+
+
+def _write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_bytes(path, f"{json.dumps(content, indent=2, ensure_ascii=False)}\n".encode())
+
+
+def _write_signal(path: Path, signal: pd.DataFrame) -> None:
+    """As a BIDS continuous recording: no header, and the columns' names in the sidecar."""
+    values = signal.filter(regex="^prediction_")
+    text = values.to_csv(sep="\t", header=False, index=False, float_format="%.5g")
+    write_bytes(path, gzip.compress(text.encode(), compresslevel=3, mtime=0))
+    about = {
+        "SamplingFrequency": signal.attrs["rate"],
+        "StartTime": 0,
+        "Columns": list(values.columns),
+    }
+    meaning = {"Description": "The model's prediction that this event is under way."}
+    _write_json(_sidecar(path), about | dict.fromkeys(values.columns, meaning))
+
+
+def save_regressors(
+    table: pd.DataFrame,
+    path: str | PathLike[str],
+    *,
+    overwrite: bool = False,
+    format: str | None = None,
+    modulators: Sequence[str] | None = None,
+) -> None:
+    """Write regressors as TSV, each with a JSON file beside it that describes its columns.
+
+    Args:
+        table: From `meetcuda.regressors`.
+        path: A .tsv file, or a folder for a file for each run.
+        overwrite: Replace files that exist.
+        format: "table", "bids" or "glm"; by default "table" for a file and "bids" for a folder.
+        modulators: For "glm", as in `glm_events`.
+
+    Examples:
+        >>> options = {"cue": "cue", "events": ["tone", "flash"], "seeds": 0}
+        >>> table = meetcuda.regressors("examples/simulated_events.tsv", **options)
+        >>> meetcuda.save_regressors(table, "sub-01_task-cue_events.tsv", format="bids")
+    """
+    known = table.attrs.get("meetcuda", {}).get("recordings", [])
+    recordings = [recording for recording in known if len(_rows(table, recording))]
+    Destination.create(Path(path), format, recordings, overwrite).write(
+        table, modulators=modulators
+    )

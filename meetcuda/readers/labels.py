@@ -1,0 +1,113 @@
+"""A column's labels, and picking and merging them by name or by pattern."""
+
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from fnmatch import fnmatchcase
+from typing import Any
+
+from rapidfuzz.distance import OSA
+
+from meetcuda.errors import InputError, located
+from meetcuda.readers.options import entries
+from meetcuda.readers.table import Cell, tidy
+
+OMISSION_WORDS = frozenset({"none", "omission", "omitted", "-"})
+MAX_SHOWN = 12
+# A code such as S 53 is always one digit from another. It is only likely a typo if it is rare.
+RARE = 2
+
+Names = dict[str, str]
+"""The name under which each picked label counts, by the label's key."""
+
+
+def label_key(text: str) -> str:
+    """Case does not matter, and 1.0 is 1."""
+    key = text.casefold()
+    return key.partition(".")[0] if key.endswith("0") and re.fullmatch(r"-?\d+\.0+", key) else key
+
+
+class Labels:
+    """The labels in some cells. The first spelling of each is the one shown."""
+
+    def __init__(self, cells: Iterable[Cell], source: object) -> None:
+        self.source = source
+        self.first: dict[str, Cell] = {}
+        self.counts: Counter[str] = Counter()
+        for cell in cells:
+            if not cell.missing:
+                self.first.setdefault(key := label_key(cell.text), cell)
+                self.counts[key] += 1
+
+    def __str__(self) -> str:
+        cells = list(self.first.values())
+        listing = ", ".join(repr(cell.text) for cell in cells[:MAX_SHOWN])
+        advice = cells[0].table.advice(listing) if cells else "none"
+        return f"the labels are {listing}{' and more' if cells[MAX_SHOWN:] else ''}{advice}"
+
+    def matching(self, pattern: str) -> list[str]:
+        """The keys that a label or a pattern stands for. A label as it is wins over a pattern."""
+        if (key := label_key(tidy(pattern))) in self.first:
+            return [key]
+        if keys := sorted(label for label in self.first if fnmatchcase(label, key)):
+            return keys
+        raise InputError(f"{self.source} has no row labelled {pattern!r}; {self}")
+
+    def pick(self, wanted: Any) -> Names:
+        """From a list of labels, of patterns, and of NAME=PATTERN|PATTERN."""
+        names: Names = {}
+        for merged, pattern in self._patterns(wanted):
+            for key in self.matching(pattern):
+                name = merged or self.shown(key)
+                if names.setdefault(key, name) != name:
+                    raise InputError(
+                        f"{self.first[key].text!r} would count as both {names[key]!r} and {name!r}"
+                    )
+        return names
+
+    def all_but(self, excluded: Collection[str]) -> Names:
+        """Sorting keeps the channels apart from the order of trials."""
+        return {key: self.shown(key) for key in sorted(self.first.keys() - excluded)}
+
+    def shown(self, key: str) -> str:
+        cell = self.first[key]
+        with located(cell.place):
+            return cell.table.label(cell.text)
+
+    def _patterns(self, wanted: Any) -> Iterator[tuple[str, str]]:
+        def split(text: str, separator: str) -> list[str]:
+            return [text] if label_key(tidy(text)) in self.first else text.split(separator)
+
+        for entry in (piece for given in entries("labels", wanted) for piece in split(given, ",")):
+            *name, patterns = entry.split("=", 1) if len(split(entry, "=")) > 1 else [entry]
+            yield from ((tidy("".join(name)), pattern) for pattern in split(patterns, "|"))
+
+    def note_near_misses(self, used: Collection[str]) -> None:
+        """A mistyped label is not picked, which would quietly turn its trial into an omission."""
+        meant = {key: _letters(key) for key in sorted(used) if key in self.first}
+        unused = (key for key in self.first if key not in used and key not in OMISSION_WORDS)
+        misses = [(key, label) for key in unused if (label := self._meant(key, meant))]
+        for key, label in misses[:MAX_SHOWN]:
+            cell = self.first[key]
+            warnings.warn(
+                f"{cell.place}: {cell.text!r} is not read as {self.first[label].text!r}",
+                stacklevel=1,
+            )
+
+    def _meant(self, key: str, meant: dict[str, str]) -> str | None:
+        letters = _letters(key)
+        for label, its_letters in meant.items():
+            another_code = self.counts[key] > RARE and re.sub(r"\d", "", key) == re.sub(
+                r"\d", "", label
+            )
+            if not another_code and (
+                letters == its_letters != "" or OSA.distance(key, label, score_cutoff=1) <= 1
+            ):
+                return label
+        return None
+
+
+def _letters(label: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", label))
