@@ -58,5 +58,5 @@ test-install:
 .venv-ptx/ready: .venv/dev
 	$(PYTHON) -m venv .venv-ptx
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $@.txt
-	.venv-ptx/bin/pip install -q -r $@.txt hypothesis pybind11 pytest pytest-xdist setuptools
+	.venv-ptx/bin/pip install -q -r $@.txt elephant hypothesis pybind11 pytest pytest-xdist setuptools
 	touch $@

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,14 +88,25 @@ class Network:
         """A copy is built like the original, so that it too is read-only."""
         return Network.restore, (self.stored(), self.pool_size)
 
+    @cached_property
+    def _hashed_levels(self) -> Any:
+        """A large network's take a second to hash."""
+        digest = hashlib.sha256(str(self.pool_size).encode())
+        for block in self.synapses.level_blocks():
+            digest.update(np.ascontiguousarray(block).data)
+        return digest
+
     @property
     def digest(self) -> str:
-        """Equal for equal networks."""
-        digest = hashlib.sha256(str(self.pool_size).encode())
-        rest = self.synapses.inhibitory, self.synapses.bank_steps, *self._vectors().values()
-        for array in chain(self.synapses.level_blocks(), rest):
+        """Equal for equal networks, however their synapses are stored."""
+        digest = self._hashed_levels.copy()
+        for array in (
+            self.synapses.inhibitory,
+            self.synapses.bank_steps,
+            *self._vectors().values(),
+        ):
             digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
+        return str(digest.hexdigest())
 
     @classmethod
     def draw(cls, seed: int = 0, preset: str = "paper", params: Overrides = None) -> "Network":

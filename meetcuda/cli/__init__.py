@@ -10,6 +10,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from meetcuda.cli import commands
 from meetcuda.cli.check import check
+from meetcuda.cli.fit import fit
 from meetcuda.cli.info import info
 from meetcuda.errors import BackendError, InputError, MeetcudaError
 from meetcuda.version import __version__
@@ -29,6 +30,7 @@ for command in (
     commands.plot,
     commands.reproduce,
     commands.regressors,
+    fit,
     commands.sweep,
     info,
     check,

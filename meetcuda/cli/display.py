@@ -36,7 +36,9 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     table = Table(*header, box=None)
     for row in rows:
-        table.add_row(*(Text(f"{v:.3f}" if isinstance(v, float) else str(v)) for v in row))
+        table.add_row(
+            *(Text(f"{v:.3f}".replace("nan", "–") if isinstance(v, float) else str(v)) for v in row)
+        )
     Console().print(table)
 
 

@@ -49,9 +49,11 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Attributes:
-    by: The names of the parts of each group's key.
-    failures: Why each participant of a BIDS folder who was left out could not be read.
+    """The groups, and each one's schedule.
+
+    Attributes:
+        by: The names of the parts of each group's key.
+        failures: Why each participant of a BIDS folder who was left out could not be read.
     """
 
     name: str

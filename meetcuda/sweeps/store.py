@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -11,7 +11,7 @@ from meetcuda.errors import DivergenceError, InputError
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.result import build_result, with_paper_rmse
 from meetcuda.simulation.workers import Progress, Workers, counting
-from meetcuda.storage.arrays import load_arrays, load_facts, pack_arrays
+from meetcuda.storage.arrays import Arrays, load_arrays, load_facts, pack_arrays
 from meetcuda.storage.files import write_bytes
 from meetcuda.storage.formats import RUN
 
@@ -58,10 +58,18 @@ class RunStore:
         except InputError as error:
             raise InputError(f"{error}. Delete it to make that run again") from None
 
-    def load(self, job: Job) -> xr.Dataset:
+    def _contents(self, job: Job) -> tuple[Arrays, dict[str, Any]]:
         arrays, facts = load_arrays(self.path(job), RUN)
         if failure := Summary(*facts["summary"]).failure:
             raise DivergenceError(failure)
+        return arrays, facts
+
+    def arrays(self, job: Job) -> Arrays:
+        """The run's numbers, without the cost of a dataset."""
+        return self._contents(job)[0]
+
+    def load(self, job: Job) -> xr.Dataset:
+        arrays, facts = self._contents(job)
         layout = facts["layout"]
         variables = layout["coords"] | layout["data_vars"]
         for name, values in arrays.items():

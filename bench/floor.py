@@ -1,0 +1,58 @@
+"""The least time that a step could take: that of moving its bytes."""
+
+import ctypes
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+from meetcuda.backends import choose_backend
+from meetcuda.backends.batch import Batch
+from meetcuda.backends.layout import aligned_zeros, new_logs, pack_members
+from meetcuda.backends.program import NOT_LOGGED, Column
+from meetcuda.simulation.job import Job
+from workload import HERE, Contender, Timing, first_job
+
+
+def floor(folder: Path, n_neurons: int) -> Contender:
+    """The time to stream the state and the rows that spiked, replaying a real run's spikes."""
+    library = folder / "floor.so"
+    compiler = os.environ.get("CXX", "c++")
+    subprocess.run(
+        [compiler, "-O3", "-shared", "-fPIC", HERE / "floor.cpp", "-o", library], check=True
+    )
+    stream = ctypes.CDLL(str(library)).stream
+
+    job = first_job({"n_neurons": n_neurons}, 20)
+    width = job.setup.shape.width
+    weights = pack_members([job.member()], job.setup.shape)["weights"]
+    spikes, starts = _spikes_by_step(job)
+    # Read each step: a, b, the drive and two rows of feedback. Rewritten: v, u and the filter.
+    constant_rows, state_rows, steps = 5, 4, len(starts) - 1
+    floats = aligned_zeros((constant_rows + state_rows, width), np.float32)
+
+    def contend() -> Timing:
+        start = time.perf_counter()
+        stream(
+            floats.ctypes, constant_rows, state_rows, weights.ctypes, width,
+            spikes.ctypes, starts.ctypes, steps,
+        )  # fmt: skip
+        microseconds = 1e6 * (time.perf_counter() - start) / steps
+        return Timing(microseconds, 1000 * len(spikes) / steps / n_neurons)
+
+    return contend
+
+
+def _spikes_by_step(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """Every step's spikes, the jitters included, and where each step's begin."""
+    backend, shape, member = choose_backend("cpu"), job.setup.shape, job.member()
+    program = job.program(job.remaining)
+    steps = program[:, Column.STEPS]
+    program[:, Column.PROBE_AT] = np.cumsum(steps) - steps
+    program[:, [Column.WHEN_AT, Column.WHAT_AT]] = NOT_LOGGED
+    logs = new_logs(1, shape, np.float32, spike_steps=int(steps.sum()))
+    Batch([member], shape, backend).run(program[None], logs)
+    step, neuron = np.nonzero(logs.spike_log[0])
+    return neuron.astype(np.int32), np.searchsorted(step, np.arange(steps.sum() + 1))

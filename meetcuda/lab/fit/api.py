@@ -1,0 +1,133 @@
+"""`fit` and `recover`."""
+
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from meetcuda.arguments import whole_number
+from meetcuda.errors import InputError
+from meetcuda.lab.fit.options import FitOptions, split_options
+from meetcuda.lab.fit.procedure import Outcome, carry_out
+from meetcuda.lab.fit.reservoir import Machine
+from meetcuda.lab.fit.study import Study
+from meetcuda.lab.sources import Trials
+from meetcuda.parameters import Overrides
+from meetcuda.readers.options import TrialOptions
+from meetcuda.rules import Rule
+from meetcuda.simulation.setup import Seeds
+from meetcuda.simulation.workers import Progress
+
+
+def fit(
+    trials: Trials,
+    *,
+    out: str | PathLike[str] | None = None,
+    rule: str | Rule | None = None,
+    preset: str = "steady",
+    seeds: Seeds = 0,
+    params: Overrides = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+    fitting: FitOptions | None = None,
+    reading: TrialOptions | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit the learning rates to people's responses, and score four rivals in the same way.
+
+    Args:
+        trials: As for `regressors`. Each group of `by`, or each BIDS participant, is one person.
+        out: A folder for the tables, the regressors at the fitted rates and a page. A fit that
+            was stopped resumes from it.
+        rule: A Hebbian rule; the preset's own if None.
+        preset: It gives all parameters but the two rates.
+        seeds: The networks to average over. Each costs as much as the first.
+        params: Values that replace the preset's. A learning rate given here is not fitted.
+        backend: "auto", "cpu", "cuda" or "reference".
+        threads: How many networks run at once on the CPU; one a core if None.
+        scheduler: A Dask scheduler's address, or a `distributed.Client`.
+        progress: Called with the trials done and the trials in all.
+        fitting: What to fit, and how.
+        reading: How to read the trials.
+        **options: Fields of `FitOptions` and `TrialOptions`, such as `response="RT", kind="rt"`.
+
+    Returns:
+        A row for each person and model: `model`, its fitted parameters, `cv_log_likelihood`,
+        `cv_r2`, their gains over the covariates, counts of trials, `flags` and slopes.
+
+    Examples:
+        >>> trials = pd.DataFrame({"event": list("AAAABBBB" * 5)})
+        >>> trials["report"] = (trials.event == "A").ewm(alpha=0.3).mean()
+        >>> fits = meetcuda.fit(trials, response="report", kind="probability", given="after")
+        >>> fits.model.tolist()
+        ['reservoir', 'delta', 'observer', 'previous', 'covariates']
+    """
+    study = Study.create(
+        trials, *split_options(fitting, reading, options), rule, preset, params, seeds
+    )
+    return fit_study(study, out, Machine(backend, threads, scheduler, progress)).table
+
+
+def recover(
+    trials: Trials,
+    people: int = 40,
+    *,
+    r2: float | None = None,
+    out: str | PathLike[str] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Simulate participants on your own trials and fit them, to see what a real fit could show.
+
+    Args:
+        trials: As for `fit`. They need no responses.
+        people: How many participants each of the five models generates.
+        r2: The share of their responses' variance that the model explains. By default it is the
+            reservoir's on your own responses, or without any, one that is usual for the kind.
+        out: A folder for the table and a page, as for `fit`.
+        **options: All else that `fit` takes. `kind` is needed.
+
+    Returns:
+        A row for each simulated participant and fitted model: `true_model`, the true rates such
+        as `true_learning_rate_what`, and the columns of `fit`.
+
+    Examples:
+        >>> trials = pd.DataFrame({"event": list("AAAABBBB" * 5)})
+        >>> meetcuda.recover(trials, 2, kind="probability").shape[0]
+        50
+    """
+    people = whole_number("people", people, 1)
+    machine = Machine(**{name: options.pop(name) for name in vars(Machine()) if name in options})
+    model = [
+        options.pop(*item)
+        for item in (("rule", None), ("preset", "steady"), ("params", None), ("seeds", 0))
+    ]
+    fitting, reading = split_options(
+        options.pop("fitting", None), options.pop("reading", None), options
+    )
+    recovery = fit_study(
+        Study.create(trials, fitting, reading, *model), out, machine, people, r2
+    ).recovery
+    if recovery is None:
+        raise InputError("no simulated participant's responses varied enough to be fitted")
+    return recovery
+
+
+def fit_study(
+    study: Study,
+    out: str | PathLike[str] | None,
+    machine: Machine,
+    recover: int = 0,
+    r2: float | None = None,
+) -> Outcome:
+    folder = None if out is None else Path(out)
+    with ExitStack() as stack:
+        outcome = carry_out(study, folder, machine, stack, recover, r2)
+        if folder:
+            from meetcuda.lab.fit.report import write_fit  # matplotlib is slow to import
+
+            write_fit(outcome, folder, machine)
+    return outcome

@@ -1,0 +1,99 @@
+"""What to fit, and how. The command line imports this, so it stays light."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from meetcuda.arguments import listed, plain, real_number, switch, whole_number
+from meetcuda.errors import InputError, check_known
+from meetcuda.readers.options import TrialOptions, as_options, entries
+
+KINDS = ("rt", "probability", "choice")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """What the participants did, and how to fit it.
+
+    Args:
+        response: A column, or in an events file the label of the responses' rows. Without one,
+            the rates are those that best predict the sequence itself.
+        kind: rt, probability or choice. Reaction times are fitted as their logarithms.
+        of: The event whose probability is reported or chosen. For rt, only its trials are fitted.
+        given: Whether a probability or a choice comes before or after its trial's outcome.
+        rt_range: The least and the greatest reaction time to fit, in the response's unit.
+        skip: Leave out this many trials at the start of each fresh model.
+        fresh: Columns, such as the session's, whose groups start afresh but share a person's rates.
+        group: Fit one pair of rates for everyone. Each person keeps a regression of their own.
+        predictors: The regressors to fit, for every model; by default each model's usual ones.
+        covariates: Columns that every model gets too. A column of text becomes dummy variables.
+        trend: The degree of a polynomial in the trial's number; by default 2 for rt, and else 0.
+        folds: How many interleaved folds of trials the cross-validation has.
+        grid: How many values of each rate to try.
+
+    Examples:
+        >>> meetcuda.FitOptions(response="RT", kind="rt", rt_range=(0.1, 1.5)).folds
+        5
+    """
+
+    response: str | None = None
+    kind: Literal["rt", "probability", "choice"] | None = None
+    of: str | None = None
+    given: Literal["before", "after"] = "before"
+    rt_range: tuple[float, float] | None = None
+    skip: int = 0
+    fresh: Sequence[str] | None = None
+    group: bool = False
+    predictors: Sequence[str] | None = None
+    covariates: Sequence[str] | None = None
+    trend: int | None = None
+    folds: int = 5
+    grid: int = 12
+
+    def __post_init__(self) -> None:
+        kind, given = plain(self.kind), plain(self.given)
+        if kind is not None:
+            check_known("kind", kind, KINDS)
+        elif self.response is not None:
+            raise InputError(f"say what the response is with --kind: {', '.join(KINDS)}")
+        check_known("value of given", given, ("before", "after"))
+        if given == "after" and kind not in ("probability", "choice"):
+            raise InputError("--given after is for a probability or a choice")
+        values: dict[str, Any] = {
+            "kind": kind,
+            "given": given,
+            "group": switch("group", self.group),
+            "skip": whole_number("skip", self.skip),
+            "trend": None if self.trend is None else whole_number("trend", self.trend, 0, 10),
+            "folds": whole_number("folds", self.folds, 2, 100),
+            "grid": whole_number("grid", self.grid, 3, 50),
+            "rt_range": None if self.rt_range is None else _range(self.rt_range, kind),
+        }
+        values |= {
+            n: str(plain(v)) for n in ("response", "of") if (v := getattr(self, n)) is not None
+        }
+        values |= {n: entries(n, getattr(self, n)) for n in ("fresh", "predictors", "covariates")}
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+
+def _range(given: Any, kind: str | None) -> tuple[float, ...]:
+    bounds = tuple(
+        real_number("a bound of rt_range", bound) for bound in listed("bounds", given, 2)
+    )
+    if kind != "rt" or len(bounds) != 2 or not 0 <= bounds[0] < bounds[1]:
+        raise InputError("rt_range is for the kind rt, and takes a least and a greatest time")
+    return bounds
+
+
+def split_options(
+    fitting: FitOptions | None, reading: TrialOptions | None, options: dict[str, Any]
+) -> tuple[FitOptions, TrialOptions]:
+    own, theirs = ([field.name for field in fields(kind)] for kind in (FitOptions, TrialOptions))
+    for name in options:
+        check_known("option", name, own + theirs)
+    if not isinstance(fitting, FitOptions | None):
+        raise InputError(f"fitting is {fitting!r}, not a meetcuda.FitOptions")
+    changes = {name: value for name, value in options.items() if name in own}
+    rest = {name: value for name, value in options.items() if name not in own}
+    return FitOptions(**(vars(fitting) if fitting else {}) | changes), as_options(reading, **rest)
