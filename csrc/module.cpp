@@ -1,4 +1,5 @@
 // Registers the ops and their CPU kernels, and tells Python how it was built.
+#include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 #include <torch/csrc/stable/ops.h>
@@ -9,6 +10,7 @@
 #include "arguments.h"
 #include "build_facts.h"
 #include "cpu/dispatch.h"
+#include "cpu/drawing.h"
 #include "layout_facts.h"
 
 namespace meetcuda {
@@ -60,6 +62,22 @@ void prepare_step(StableIValue* stack, uint64_t, uint64_t) {
   prepared = std::make_unique<CpuCall>(stack, Op::kStep);
 }
 
+template <class T>
+using Array = pybind11::array_t<T, pybind11::array::c_style>;
+
+// `words` is the generator's state and increment, each with its high half first.
+void draw_levels(std::array<uint64_t, 4> words, Array<double> edges, Array<uint8_t> table,
+                 Array<uint8_t> levels) {
+  if (table.size() != 1 << 16) throw std::invalid_argument("meetcuda: the table needs 2^16 levels");
+  const auto joined = [&](int at) {
+    return static_cast<unsigned __int128>(words[at]) << 64 | words[at + 1];
+  };
+  const std::span<uint8_t> out(levels.mutable_data(), levels.size());
+  const pybind11::gil_scoped_release release;
+  cpu::draw_levels({joined(0), joined(2)}, {edges.data(), static_cast<size_t>(edges.size())},
+                   table.data(), out);
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY(meetcuda, library) {
@@ -83,6 +101,7 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("take_prepared_step", [] { return std::move(meetcuda::prepared); });
   module.def("instruction_sets", &meetcuda::cpu::instruction_sets,
              "The instruction sets that this processor can run, fastest first.");
+  module.def("draw_levels", &meetcuda::draw_levels);
   module.def("layout", &meetcuda::layout_facts, "The numbers that csrc/layout.h states, by name.");
   module.attr("compiler") = __VERSION__;
   module.attr("cuda_built") = MEETCUDA_CUDA_BUILT;

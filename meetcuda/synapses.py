@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from meetcuda.errors import BackendError
 from meetcuda.parameters import Parameters
 from meetcuda.streams import Purpose, stream
 
@@ -141,12 +142,22 @@ def draw_synapses(
     n = p.n_neurons
     step = CLIP_SD / LEVELS * p.recurrent_gain / math.sqrt(n)
     banks = inhibitory, np.array([step, -p.inhibitory_scale * step])
-    blocks = _draws(seed, n * n, keep_going)
-    if is_sparse(n, p.connection_density):
-        return SparseSynapses(
-            *_list_levels(blocks, n, p.connection_density), np.zeros(1, np.uint8), *banks
-        )
-    return Synapses(_all_levels(blocks, n, p.connection_density), *banks)
+    sparse = is_sparse(n, p.connection_density)
+    if not sparse and (draw_levels := _compiled_drawing()):
+        return Synapses(_all_levels(draw_levels, seed, n, p.connection_density, keep_going), *banks)
+    listed = _list_levels(_draws(seed, n * n, keep_going), n, p.connection_density)
+    synapses = SparseSynapses(*listed, np.zeros(1, np.uint8), *banks)
+    return synapses if sparse else Synapses(*synapses)
+
+
+def _compiled_drawing() -> Callable[..., None] | None:
+    """It is only quicker, so the reference backend can do without it."""
+    try:
+        from meetcuda.backends.native import extension
+
+        return extension().draw_levels
+    except (BackendError, ImportError, OSError):
+        return None
 
 
 def _draws(
@@ -173,13 +184,22 @@ def _edges(density: float) -> tuple[np.ndarray, np.ndarray]:
     return edges, np.where(coarse[:-1] == coarse[1:], coarse[:-1], np.uint8(LEVELS))
 
 
-def _all_levels(blocks: Iterator[tuple[int, np.ndarray]], n: int, density: float) -> np.ndarray:
-    edges, table = _edges(density)
-    levels = np.empty(n * n, np.uint8)
-    for first, draws in blocks:
-        block = table.take(draws >> 16, out=levels[first : first + len(draws)], mode="wrap")
-        unsure = np.flatnonzero(block == LEVELS)
-        block[unsure] = np.searchsorted(edges, draws[unsure], "right")
+def _all_levels(
+    draw_levels: Callable[..., None],
+    seed: int,
+    n: int,
+    density: float,
+    keep_going: Callable[[], bool],
+) -> np.ndarray:
+    bits: Any = stream(seed, Purpose.WEIGHTS).bit_generator
+    levels, length = np.empty(n * n, np.uint8), 64 * _BLOCK
+    for first in range(0, n * n, length):
+        if not keep_going():
+            raise CancelledError
+        state = bits.state["state"]
+        words = (*divmod(state["state"], 2**64), *divmod(state["inc"], 2**64))
+        draw_levels(words, *_edges(density), levels[first : first + length])
+        bits.advance(length // 2)
     levels[:: n + 1] = 0
     return levels.reshape(1, n, n)
 
@@ -187,13 +207,15 @@ def _all_levels(blocks: Iterator[tuple[int, np.ndarray]], n: int, density: float
 def _list_levels(
     blocks: Iterator[tuple[int, np.ndarray]], n: int, density: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    edges, _ = _edges(density)
+    edges, table = _edges(density)
     counts, entries = np.zeros(n + 1, np.int32), []
     for first, draws in blocks:
         connected = np.flatnonzero(draws >= math.ceil(edges[0]))
         connected = connected[(first + connected) % (n + 1) != 0]
         sources, targets = np.divmod(first + connected, n)
-        levels = np.searchsorted(edges, draws[connected], "right")
+        levels = table[draws[connected] >> 16]
+        unsure = np.flatnonzero(levels == LEVELS)
+        levels[unsure] = np.searchsorted(edges, draws[connected[unsure]], "right")
         entries.append((targets << TARGET_SHIFT | levels).astype(np.int32))
         rows = np.bincount(sources - first // n)
         counts[1 + first // n :][: len(rows)] += rows

@@ -4,6 +4,7 @@ from scipy import stats
 
 import meetcuda
 from helpers import QUICK, assert_same_bits, own_network, quick_blocks, quick_run
+from meetcuda import synapses
 
 
 def test_a_drawn_network_is_the_presets_table():
@@ -71,3 +72,22 @@ def test_bad_arrays_are_named(changes, message):
 def test_a_parameter_that_a_given_network_would_ignore_is_refused():
     with pytest.raises(meetcuda.InputError, match="n_neurons only shapes a drawn network"):
         quick_run(network=own_network(4))
+
+
+@pytest.mark.parametrize(("n", "density"), [(1, 0.3), (333, 0), (333, 1), (2101, 0.3)])
+def test_numpy_draws_what_the_compiled_code_draws(n, density, monkeypatch):
+    params = {"n_neurons": n, "connection_density": density}
+    assert synapses._compiled_drawing()
+    compiled = meetcuda.Network.draw(5, params=params)
+    monkeypatch.setattr(synapses, "_compiled_drawing", lambda: None)
+    assert meetcuda.Network.draw(5, params=params).digest == compiled.digest
+
+
+def test_a_sparse_network_takes_memory_by_its_synapses(tmp_path):
+    params = {"n_neurons": 4000, "connection_density": 0.01}
+    model = meetcuda.Model(params=params)
+    assert sum(array.nbytes for array in model.network.stored().values()) < 4000**2 / 8
+    model.save(tmp_path / "model")
+    assert meetcuda.Model.load(tmp_path / "model").network.digest == model.network.digest
+    dense = meetcuda.Network.restore(model.network.arrays(), model.network.pool_size)
+    assert (dense.synapses.levels.shape, dense.digest) == ((1, 4000, 4000), model.network.digest)

@@ -101,8 +101,9 @@ class CudaBackend(NativeBackend):
                 f"{free / 1e9:.1f} GB free; use the backend 'cpu'"
             )
         processors = torch.cuda.get_device_properties(self.device).multi_processor_count
-        # A batch is put together in host memory, so it must fit there too.
-        fitting = int(min(0.8 * free, 0.5 * available_memory()) // bytes_each)
+        # A batch is put together in host memory, so it must fit there too, and the next is
+        # loaded while this one runs.
+        fitting = int(min(0.4 * free, 0.25 * available_memory()) // bytes_each)
         return max(1, min(fitting, BLOCKS_PER_PROCESSOR * processors))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from itertools import chain, pairwise
 
 from meetcuda.backends.base import Backend
@@ -28,10 +28,14 @@ def run_batch(
     keep_going: Callable[[], bool] = lambda: True,
     after_stretch: Callable[[Job, int], None] = lambda job, trials: None,
     threads: int = 1,
+    turn: AbstractContextManager[object] | None = None,
 ) -> None:
     """Run jobs of one shape and recording until each has finished or diverged.
 
     If `keep_going` turns false, each job is left at the end of its last whole stretch.
+
+    Args:
+        turn: Held while this batch has the device. The networks are drawn before that.
     """
     if not any(job.remaining for job in jobs):
         return
@@ -41,7 +45,10 @@ def run_batch(
         return
     batch = Batch(members, jobs[0].setup.shape, backend, [job.state for job in jobs], threads)
     in_order = _overlapped if backend.overlaps else _in_turn
-    with closing(in_order(batch, meet.stretches(jobs, backend), keep_going)) as finished:
+    with (
+        turn or nullcontext(),
+        closing(in_order(batch, meet.stretches(jobs, backend), keep_going)) as finished,
+    ):
         for stretch, before, after in finished:
             for index, (job, count) in enumerate(zip(jobs, stretch.counts, strict=True)):
                 if count == 0 or job.failure:

@@ -126,18 +126,25 @@ class Workers:
         `finished` is called in this thread. However this returns, no worker is still running.
         """
         stop = threading.Event()
+        # While one batch has a GPU, a second thread draws the next.
+        threads, turn = (2, threading.Lock()) if self.backend.overlaps else (self.threads, None)
 
         def work(batch: list[Job]) -> list[Job]:
             run_batch(
-                batch, self.backend, lambda: not stop.is_set(), after_stretch, self.threads_each
+                batch,
+                self.backend,
+                lambda: not stop.is_set(),
+                after_stretch,
+                self.threads_each,
+                turn,
             )
             return batch
 
         batches = in_batches(jobs, self.batch_limit)
         # A batch waits behind each thread, so that none idles while a result is stored.
-        in_flight = 2 * self.threads if self.backend.threaded else 1
+        in_flight = 2 * self.threads if self.backend.threaded else threads
         pending: set[Future[list[Job]]] = set()
-        with terminate_as_exit(), ThreadPoolExecutor(self.threads) as pool:
+        with terminate_as_exit(), ThreadPoolExecutor(threads) as pool:
             try:
                 while True:
                     more = islice(batches, in_flight - len(pending))

@@ -1,5 +1,7 @@
 """Compiles MEET trials to a program."""
 
+from typing import Any
+
 import numpy as np
 
 from meetcuda.backends.program import CUE as CUE
@@ -41,34 +43,35 @@ def compile_trials(
     taken_back = everyone & ~chosen if rule.provisional else 0
     applied = everyone if rule.deferred else 0
 
-    baseline = rows(count, steps=p.steps(p.baseline_ms))
-    slot = np.arange(count)
-    segments = [
-        rows(count, steps=trials.jitter_steps[:, 0]),
-        baseline,
-        rows(count, steps=p.steps(p.cue_ms), inputs=CUE, flags=mark),
-        rows(count, steps=wait, flags=learn, gate=everyone, restore=taken_back),
-        rows(count, steps=event, flags=learn, gate=gate, teacher=chosen, inputs=chosen << 1),
-        rows(
-            count,
-            steps=p.post_cue_steps - wait - event,
-            flags=learn | int(learn_identity),
-            gate=gate,
-            restore=applied,
-            label=chosen,
-        ),
-        rows(count, steps=trials.jitter_steps[:, 1]),
-        baseline,
-        rows(count, steps=p.steps(p.cue_ms), inputs=CUE),
-        rows(
-            count,
-            steps=p.post_cue_steps,
-            flags=average | read_identity,
-            when_at=slot * p.post_cue_steps,
-            what_at=slot,
-        ),
+    slot, baseline, cue = np.arange(count), p.steps(p.baseline_ms), p.steps(p.cue_ms)
+    rest = p.post_cue_steps - wait - event
+    segments: list[dict[str, Any]] = [
+        {"steps": trials.jitter_steps[:, 0]},
+        {"steps": baseline},
+        {"steps": cue, "inputs": CUE, "flags": int(mark)},
+        {"steps": wait, "flags": learn, "gate": everyone, "restore": taken_back},
+        {"steps": event, "flags": learn, "gate": gate, "teacher": chosen, "inputs": chosen << 1},
+        {
+            "steps": rest,
+            "flags": learn | int(learn_identity),
+            "gate": gate,
+            "restore": applied,
+            "label": chosen,
+        },
+        {"steps": trials.jitter_steps[:, 1]},
+        {"steps": baseline},
+        {"steps": cue, "inputs": CUE},
+        {
+            "steps": p.post_cue_steps,
+            "flags": int(average | read_identity),
+            "when_at": slot * p.post_cue_steps,
+            "what_at": slot,
+        },
     ]
-    program = np.stack(segments, axis=1)
+    program = rows(count * ROWS_PER_TRIAL).reshape(count, ROWS_PER_TRIAL, len(Column))
+    for place, segment in enumerate(segments):
+        for name, values in segment.items():
+            program[:, place, Column[name.upper()]] = values
     program[..., Column.FLAGS] |= np.reshape(trials.cue, (-1, 1)) << CUE_SHIFT
     if probed is not None:
         _log_in_turn(program, probed[:, None] & _AFTER_JITTER)

@@ -94,7 +94,7 @@ def test_batches_are_sized_to_the_card(monkeypatch):
     card = SimpleNamespace(multi_processor_count=10)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: card)
     backend = cuda.CudaBackend(0)
-    assert backend.batch_limit(10**7) == 8
+    assert backend.batch_limit(10**7) == 4
     assert backend.batch_limit(10**5) == 10 * cuda.BLOCKS_PER_PROCESSOR
     with pytest.raises(meetcuda.BackendError, match=r"0\.2 GB"):
         backend.batch_limit(2 * 10**8)

@@ -10,6 +10,9 @@ DEVICE_BIT = 1 << 56
 OPS = (
     "copy_",
     "fill_.Scalar",
+    "fill_.Tensor",
+    "_index_put_impl_",
+    "nonzero",
     "cat",
     "equal",
     "allclose",

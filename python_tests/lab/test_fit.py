@@ -1,0 +1,248 @@
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import meetcuda
+from meetcuda import InputError
+from meetcuda.lab.fit import summary
+from meetcuda.lab.fit.learners import Setting, delta_rule, ideal_observer
+from meetcuda.lab.fit.scoring import best_candidates, estimate_rate, score
+from meetcuda.task.trials import draw_trials
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# Short pauses and a small network keep these quick.
+SMALL = {"params": {"n_neurons": 300, "jitter_ms": 20, "baseline_ms": 20}, "grid": 6}
+REPORTS = {"response": "report", "kind": "probability", "of": "A", "given": "after", "by": "who"}
+
+
+def reports(rates=(0.06, 0.3), count=120, noise=0.03):
+    """Delta-rule participants, who report the probability of A after each outcome."""
+    random, people = np.random.default_rng(0), []
+    for who, rate in enumerate(rates):
+        came = random.random(count) < np.where(np.arange(count) // 30 % 2, 0.2, 0.8)
+        belief = pd.Series([0.5, *came]).ewm(alpha=rate, adjust=False).mean().to_numpy()
+        people.append(
+            pd.DataFrame(
+                {
+                    "who": who,
+                    "event": np.where(came, "A", "B"),
+                    "report": belief[1:] + random.normal(0, noise, count),
+                    "choice": np.where(random.random(count) < belief[:-1], "A", "B"),
+                    "noise": random.normal(size=count),
+                }
+            )
+        )
+    return pd.concat(people, ignore_index=True)
+
+
+def rows(table, model):
+    return table[table.model == model]
+
+
+def test_reports_give_back_their_rates():
+    table = meetcuda.fit(reports(), **REPORTS | SMALL | {"grid": 12})
+    assert table.model.tolist() == ["reservoir", "delta", "observer", "previous", "covariates"] * 2
+    assert rows(table, "delta").learning_rate_what.tolist() == pytest.approx([0.06, 0.3], rel=0.2)
+    slow, quick = rows(table, "reservoir").learning_rate_what
+    assert quick > 2 * slow
+    assert rows(table, "reservoir").cv_r2.min() > 0.85 > rows(table, "previous").cv_r2.max()
+    assert table.learning_rate_when.isna().all()
+
+
+def test_one_rate_for_the_group_and_sessions_that_start_afresh():
+    once = reports((0.15,), 60)
+    twice = pd.concat([once.assign(session=1), once.assign(session=2)])
+    fresh, carried = (meetcuda.fit(twice, fresh=f, **REPORTS | SMALL) for f in ("session", None))
+    assert len(fresh) == 5
+    assert rows(fresh, "delta").cv_r2.item() > rows(carried, "delta").cv_r2.item()
+    assert (
+        rows(
+            meetcuda.fit(reports(), group=True, **REPORTS | SMALL), "delta"
+        ).learning_rate_what.nunique()
+        == 1
+    )
+
+
+def test_choices_before_the_outcome():
+    table = meetcuda.fit(reports((0.2,), 240), response="choice", kind="choice", **SMALL)
+    assert rows(table, "reservoir").cv_log_likelihood_gain.item() > 5
+    assert rows(table, "reservoir").slope_log_odds.item() > 0
+    assert table.cv_r2.isna().all()
+
+
+def test_on_noise_no_model_beats_the_covariates():
+    table = meetcuda.fit(reports([0.1] * 8, 60), **REPORTS | SMALL | {"response": "noise"})
+    assert (table.groupby("model").cv_log_likelihood_gain.mean() <= 0).all()
+    assert rows(table, "reservoir")["flags"].str.contains("unconstrained").mean() > 0.5
+
+
+def test_a_covariate_is_given_to_every_model():
+    trials = reports((0.1,)).assign(report=lambda t: t.noise + (t.choice == "A") + 0.01 * t.report)
+    assert (
+        meetcuda.fit(trials, covariates=["noise", "choice"], **REPORTS | SMALL).cv_r2.min() > 0.99
+    )
+
+
+def test_without_a_response_the_rates_predict_the_sequence():
+    volatile, stable = reports((0.1,), 240), pd.DataFrame({"who": 1, "event": list("AAAAB" * 48)})
+    table = meetcuda.fit(pd.concat([volatile, stable]), by="who", **SMALL)
+    quick, slow = rows(table, "delta").learning_rate_what
+    assert quick > slow
+    assert (rows(table, "reservoir").cv_log_likelihood_gain > 0).all()
+    assert rows(table, "covariates").cv_log_likelihood.tolist() == pytest.approx(
+        [240 * np.log(0.5)] * 2
+    )
+
+
+def test_the_held_out_fold_does_not_choose_the_rate():
+    random = np.random.default_rng(0)
+    response, predictors = random.normal(size=100), random.normal(size=(2, 100, 1))
+    predictors[0, :, 0] += 0.3 * response
+    predictors[1, ::5, 0] = 50 * response[::5]  # it knows the first fold alone
+    best = best_candidates([score(predictors, np.ones((100, 1)), response, "rt", 5)])
+    assert (best[0], best[-1]) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("profile", "rate", "flag"),
+    [
+        ([-9, -1, -1, -9], 2**1.5, ""),
+        ([-9, -6, -3, 0], 8, "at the edge"),
+        ([-1, 0, -1, -1], 2, "unconstrained"),
+    ],
+)
+def test_rates_are_flagged(profile, rate, flag):
+    assert estimate_rate(np.array([1.0, 2, 4, 8]), np.array(profile, float)) == (
+        pytest.approx(rate),
+        flag,
+    )
+
+
+def test_the_rivals_by_hand():
+    p = meetcuda.Parameters()
+    outcomes = [("A", 45), ("A", 125), None, ("A", 45)]
+    trials = draw_trials(meetcuda.Schedule.from_sequence(outcomes, "A", cues=list("xyxx")), p, 0)
+    setting, half = Setting(trials, p, 1, 2, True, False), np.array([0.5])
+    (what,), (timing,) = delta_rule(setting, half, half)
+    assert (what[:, 0].tolist(), timing.latency[:, 0].tolist()) == (
+        [0.5, 0.5, 0.75, 0.375],
+        [85, 85, 65, 65],
+    )
+    (what,), (timing,) = ideal_observer(setting, half, half)
+    assert what[:, 0].tolist() == pytest.approx([0.5, 0.5, 2 / 3, 1.5 / 3.5])
+    assert timing.latency[3, 0] == 45
+
+
+def reaction_task(count=60):
+    """Responses are quicker at the usual foreperiod. One is missing, one early and one slow."""
+    random, lines = np.random.default_rng(0), []
+    for trial, usual in enumerate(random.random(count) < 0.75):
+        go = 5 * trial + (0.5 if usual else 1.4)
+        rt = {3: np.nan, 4: -0.2, 5: 2.5}.get(
+            trial, (0.3 if usual else 0.4) + random.normal(0, 0.02)
+        )
+        lines += [(5 * trial, "cue"), (go, "go"), (go + rt, "<b>press")]
+    return pd.DataFrame(lines, columns=["onset", "trial_type"]).dropna().assign(duration=0)
+
+
+def test_the_command_on_reaction_times_and_running_it_again(cli, tmp_path):
+    reaction_task().to_csv(tmp_path / "a.csv", index=False)
+    command = [
+        "fit",
+        tmp_path / "a.csv",
+        "--cue",
+        "cue",
+        "--events",
+        "go",
+        "--response",
+        "<b>press",
+        "--kind",
+        "rt",
+    ]
+    command += ["--rt-range", 0.1, 1.5, "--grid", 4, "--recover", 2, "--out", tmp_path / "fit"]
+    code, printed = cli(*command)
+    assert (code, "57 trials fitted; left out: 1 missing, 2 out of range" in printed) == (0, True)
+    table = pd.read_csv(tmp_path / "fit" / "fits.tsv", sep="\t")
+    assert rows(table, "reservoir").cv_r2_gain.item() > 0.3
+    regressors = pd.read_csv(tmp_path / "fit" / "regressors.tsv", sep="\t")
+    assert set(regressors.learning_rate_when) == {
+        rows(table, "reservoir").learning_rate_when.item()
+    }
+    page = (tmp_path / "fit" / "report.html").read_text()
+    assert (
+        page.count("data:image/png"),
+        "<b>press" in page,
+        "<b>press" in html.unescape(page),
+    ) == (4, False, True)
+    assert re.findall(r'(?:src|href)="(?!data:|#)', page) == []
+
+    kept, *lost = sorted((tmp_path / "fit" / "runs").rglob("*.safetensors"))
+    written = kept.stat().st_mtime_ns
+    for path in lost[:2]:
+        path.unlink()
+    assert cli(*command)[0] == 0
+    assert kept.stat().st_mtime_ns == written
+    assert pd.read_csv(tmp_path / "fit" / "fits.tsv", sep="\t").equals(table)
+
+
+def test_paired_runs_give_the_whole_grid():
+    def regressors(what, when):
+        params = SMALL["params"] | {
+            "feedback_gain": 0,
+            "learning_rate_what": what,
+            "learning_rate_when": when,
+        }
+        return meetcuda.regressors(
+            reaction_task(20), cue="cue", events="go", seeds=0, preset="steady", params=params
+        )
+
+    crossed = regressors(0.2, 3)
+    assert crossed.p_go.equals(regressors(0.2, 0.1).p_go)
+    assert crossed.latency_go.equals(regressors(5, 3).latency_go)
+
+
+def test_simulated_participants_give_back_their_identity_rates():
+    recovery = meetcuda.recover(
+        reports((0.1,)), 16, kind="probability", given="after", **SMALL | {"grid": 12}
+    )
+    assert summary.rate_recovery(recovery)["learning_rate_what"] >= 0.9
+    assert summary.model_recovery(recovery).loc["previous", ["previous", "delta"]].sum() > 0.8
+
+
+def test_a_cluster_gives_the_same_fit():
+    addresses = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", **addresses}
+    trials = reports((0.1,), 30)
+    with (
+        LocalCluster(n_workers=1, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        assert meetcuda.fit(trials, scheduler=client, **REPORTS | SMALL).equals(
+            meetcuda.fit(trials, **REPORTS | SMALL)
+        )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"kind": None}, "--kind"),
+        ({"response": "reprot"}, "no column 'reprot'"),
+        ({"response": "event"}, "'.' is not a number"),
+        ({"kind": "choice"}, "a choice needs two values"),
+        ({"of": "C"}, "is not an event"),
+        ({"kind": "rt"}, "--given after is for"),
+        ({"predictors": "hazard"}, "unknown predictor"),
+        ({"skip": 115}, "only 5 trials"),
+        ({"rule": "force"}, "Hebbian rule"),
+        ({"fresh": "who"}, "either in --by or in --fresh"),
+        ({"respons": "report"}, "did you mean 'response'"),
+    ],
+)
+def test_mistakes_are_named_before_any_work(change, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        meetcuda.fit(reports(), out=tmp_path / "fit", **REPORTS | change)
+    assert not (tmp_path / "fit").exists()
