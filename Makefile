@@ -8,7 +8,7 @@ NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -nam
 ALL_NATIVE := $(NATIVE) $(shell find bench python_tests -name '*.h' -o -name '*.cpp')
 GPU_TESTS := python_tests/backends python_tests/simulation python_tests/task python_tests/ptx/planted_faults.py
 
-.PHONY: demo test lint format bench test-install test-ptx
+.PHONY: demo test lint format bench docs scorecard test-clang test-install test-ptx
 
 demo: .venv/built
 	mkdir -p out
@@ -30,6 +30,21 @@ format: .venv/dev
 
 bench: .venv/built
 	$(BIN)/python bench/step_bench.py
+
+docs: .venv/dev
+	$(BIN)/mkdocs build
+
+scorecard: .venv/built
+	$(BIN)/meetcuda reproduce all --seeds 0-9 --out out/paper
+	sed '/written by make scorecard/q' docs/scorecard.md | cat - out/paper/scorecard.md > out/scorecard.md
+	mv out/scorecard.md docs/scorecard.md
+
+# The CPU kernel from clang, in a copy of the package, under the tests of its bits.
+test-clang: .venv/dev
+	rm -rf build/clang && mkdir -p build/clang && cp -r meetcuda build/clang && rm build/clang/meetcuda/*.so
+	CC=clang CXX=clang++ MEETCUDA_CUDA=0 MEETCUDA_WERROR=1 $(BIN)/python setup.py -q build_ext -b build/clang -t build/clang/objects
+	PYTHONPATH=build/clang $(BIN)/meetcuda info | grep Clang
+	PYTHONPATH=build/clang $(BIN)/pytest -n auto -k 'not shim' python_tests/test_released.py python_tests/backends/test_same_bits.py
 
 # The GPU's tests without a GPU. They need a CUDA build of torch, which takes several GB.
 test-ptx: .venv-ptx/ready

@@ -38,7 +38,7 @@ def main(folder: Path, precision: str) -> None:
     neurons = network.create(count, neuron)
     neurons.set({name: given[name] for name in (*CELL, "v", "u")})
     weights = csr_matrix((given["kick"], (given["source"], given["target"])), (count, count))
-    # Rows by source, as ours are. Its default format is half as fast.
+    # Rows by source, as ours are, which is its fastest format for spikes.
     network.connect(neurons, neurons, "exc").from_sparse(
         weights, storage_format="csr", storage_order="pre_to_post"
     )

@@ -64,7 +64,7 @@ def export_network(folder: Path, params: Mapping[str, Any], trials: int) -> int:
 
 @contextmanager
 def started(peer: Peer, folder: Path, steps: int) -> Iterator[Contender]:
-    command = [peer.python, HERE / peer.script, folder, *peer.arguments]
+    command: list[Any] = [peer.python, HERE / peer.script, folder, *peer.arguments]
     # ANNarchy compiles with the tools that it finds on the path.
     path = {"PATH": f"{peer.python.absolute().parent}{os.pathsep}{os.environ['PATH']}"}
     with subprocess.Popen(

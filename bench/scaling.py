@@ -54,12 +54,11 @@ def _time_run(trials: int, **options: Any) -> float:
 
 def by_size_and_batch(kernels: list[str], trials: int) -> list[dict[str, Any]]:
     cases = [(name, n, batch) for name in kernels for n in SIZES for batch in (1, 4)]
-    cases += [("reference", n, 1) for n in SIZES]
     if not missing_for_cuda():
         cases += [("cuda", n, batch) for n in SIZES for batch in (1, 16, 256)]
     rows = []
     for backend, n, batch in cases:
-        length = 4 if backend == "reference" else trials * min(n, 1000) // n
+        length = trials * min(n, 1000) // n
         options = {"backend": backend, "seeds": range(batch), "params": {"n_neurons": n}}
         microseconds, _, megabytes = cost(_time_run, length, threads=None, **options)
         rows.append(
@@ -100,3 +99,14 @@ def growth(trials: int) -> tuple[list[dict[str, Any]], list[Target]]:
         ("their extra memory over their extra results", extra_memory, "<=", 1.2),
         ("memory of ten times the sweep", many.megabytes / max(few.megabytes, 1), "<=", 1.5),
     ]
+
+
+def _sparse_run(n_neurons: int) -> None:
+    params = {"n_neurons": n_neurons, "connection_density": 0.01}
+    meetcuda.run(workload.fig7(8), params=params, backend="cpu")
+
+
+def sparse_memory(n_neurons: int) -> Target:
+    """From drawing to the result."""
+    share = 1e6 * cost(_sparse_run, n_neurons).megabytes / n_neurons**2
+    return f"memory of {n_neurons:,} neurons at 1%, over dense weights'", share, "<=", 0.25

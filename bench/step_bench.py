@@ -1,11 +1,7 @@
 """Times meetcuda against its peers and against itself. docs/performance.md has the method."""
 
 import json as json_module
-import platform
-import subprocess
-import sys
-import tempfile
-import venv
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,22 +9,37 @@ from typing import Any
 import cyclopts
 import torch
 
+import floor
 import gpu_timing
+import host
+import interfaces
+import meetcuda
+import peers
 import scaling
 import workload
 from meetcuda.backends.cuda import missing_for_cuda
 from meetcuda.backends.native import extension
 from meetcuda.cli.display import print_table
+from meetcuda.cli.info import processor
+from meetcuda.errors import check_known
 from meetcuda.limits import core_count
 from race import Race
 
-BRIAN2_HOME = Path(__file__).parents[1] / ".venv-brian2"
-BRIAN2_PACKAGES = ("brian2==2.9.*", "numpy<2.4", "setuptools")
 RATE_TOLERANCE = 0.02
 BATCH = range(10)
 SILENT = {"bias_mean": -5, "bias_sd": 0, "cue_gain": 0}
+# Each race's neurons, density, share of the trials, and the least speed over the fastest peer.
+RACES = {
+    "1,000 neurons": (1000, 0.3, 1, 5.5),
+    "5,000 neurons": (5000, 0.3, 0.05, 7.5),
+    "10,000 neurons at 1%": (10_000, 0.01, 0.05, 2),
+}
+PARTS = ("peers", "variations", "interfaces", "cores", "host", "scaling", "gpu")
+# The peers' compiled code is kept here from one run to the next.
+BUILDS = workload.HERE.parent / "build" / "bench"
 
 Rows = list[dict[str, Any]]
+Targets = Iterator[scaling.Target]
 
 
 def main(
@@ -36,145 +47,210 @@ def main(
     json: Path | None = None,
     repeats: int = 5,
     quick: bool = False,
+    only: list[str] | None = None,
     brian2: bool = True,
     brian2_python: Path | None = None,
+    annarchy: bool = True,
+    annarchy_python: Path | None = None,
 ) -> None:
     """Run every contender in turn, and print medians, spread and ratios.
 
     Args:
         json: Also write all figures to this file.
         repeats: How many rounds.
-        quick: Tiny runs without Brian2, to see that it works. The figures mean little.
+        quick: Tiny runs without the peers, to see that it works. The figures mean little.
+        only: Any of peers, variations, interfaces, cores, host, scaling and gpu.
         brian2: Race Brian2. Its environment is made in .venv-brian2 on first use.
         brian2_python: A Python that already has Brian2.
+        annarchy: Race ANNarchy, likewise in .venv-annarchy. It needs cmake.
+        annarchy_python: A Python that already has ANNarchy.
     """
     if json and not json.parent.is_dir():
         raise SystemExit(f"there is no folder {json.parent}")
     if repeats < 1:
         raise SystemExit("--repeats must be at least 1")
+    for part in (parts := only or PARTS):
+        check_known("part", part, PARTS)
     torch.set_num_threads(1)
-    peer = (brian2_python or brian2_environment()) if brian2 and not quick else None
-    kernels = [f"cpu:{name}" for name in extension().instruction_sets()]
-    trials = 8 if quick else 400
-    report: dict[str, Any] = {"machine": machine()}
-    print(report["machine"])
+    others: dict[str, peers.Peer] = {}
+    if annarchy and not quick and "peers" in parts:
+        python = annarchy_python or peers.environment("annarchy")
+        others |= {
+            f"ANNarchy, {p}": peers.Peer(python, "annarchy_peer.py", (p,))
+            for p in ("float32", "float64")
+        }
+    if brian2 and not quick and "peers" in parts:
+        others["Brian2"] = peers.Peer(
+            brian2_python or peers.environment("brian2"), "brian2_peer.py"
+        )
 
-    def show(title: str, rows: Rows) -> None:
-        report[title] = rows
+    bench = Bench(repeats, quick, others)
+    targets = [judged(*target) for part in parts for target in getattr(bench, part)()]
+    if targets:
+        bench.show("Targets", targets)
+    if json:
+        json.write_text(json_module.dumps(bench.report, indent=2))
+
+
+class Bench:
+    """Each of `PARTS` prints its tables, and yields its ratios with their targets."""
+
+    def __init__(self, repeats: int, quick: bool, others: dict[str, peers.Peer]) -> None:
+        self.repeats, self.quick, self.others = repeats, quick, others
+        self.trials = 8 if quick else 400
+        self.kernels = [f"cpu:{name}" for name in extension().instruction_sets()]
+        self.report: dict[str, Any] = {
+            "machine": f"{processor()}, {core_count()} cores, torch {torch.__version__}"
+        }
+        print(self.report["machine"])
+
+    def show(self, title: str, rows: Rows) -> None:
+        self.report[title] = rows
         print(f"\n{title}")
         print_table(list(rows[0]), [list(row.values()) for row in rows])
 
-    with tempfile.TemporaryDirectory() as folder:
-        small = against_peers(1000, trials, kernels, peer, Path(folder), repeats)
-        show("1,000 neurons, one core", small.rows(kernels[0]))
-        large = against_peers(5000, trials // 5, kernels[:1], peer, Path(folder), repeats)
-        show("5,000 neurons, one core", large.rows(kernels[0]))
-    own = against_itself(trials, 3 * repeats)  # its rounds are short, and its ratios are noisy
-    show("Variations at 1,000 neurons", own.rows("hebbian"))
-    targets = [*peer_targets(small, large, kernels), *own_targets(own, trials, repeats)]
-    if core_count() > 1:
-        two = on_two_cores(trials, repeats)
-        show(f"A batch of {len(BATCH)} seeds", two.rows("1 thread"))
-        targets.append(("two cores' speed over one", two.ratio("1 thread", "2 threads"), ">=", 1.8))
-    show("By size and batch", scaling.by_size_and_batch(kernels, trials // 4))
-    growth, growth_targets = scaling.growth(trials)
-    show("Growth", growth)
-    if missing := missing_for_cuda():
-        print(f"\nNo GPU was timed: {'; '.join(missing)}.")
-    else:
-        show("GPU, by CUDA events", gpu_timing.launch_styles(repeats))
-    show("Targets", [judged(*target) for target in (*targets, *growth_targets)])
-    if not peer:
-        print("Brian2 was left out.")
-    if json:
-        json.write_text(json_module.dumps(report, indent=2))
+    def peers(self) -> Targets:
+        best = self.kernels[0]
+        for name, (n_neurons, density, share, least) in list(RACES.items())[
+            : 1 if self.quick else None
+        ]:
+            race = self._race(n_neurons, density, round(share * self.trials))
+            self.show(f"{name}, one core", race.rows(best))
+            if "reference" in race.timings:
+                yield (
+                    "speed over the spike-driven reference",
+                    race.ratio("reference", best),
+                    ">=",
+                    80,
+                )
+            if self.others:
+                ratio, fastest = min((race.ratio(other, best), other) for other in self.others)
+                yield f"speed over {fastest}, {name}", ratio, ">=", least
 
-
-def machine() -> str:
-    about = Path("/proc/cpuinfo")
-    lines = about.read_text().splitlines() if about.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    processor = names[0] if names else platform.machine()
-    return f"{processor}, {core_count()} cores, torch {torch.__version__}"
-
-
-def brian2_environment() -> Path:
-    """Brian2 2.9 needs an older NumPy than meetcuda may have."""
-    python = BRIAN2_HOME / "bin" / "python"
-    if not (ready := BRIAN2_HOME / "ready").exists():
-        print(f"Installing Brian2 in {BRIAN2_HOME}", file=sys.stderr)
-        venv.create(BRIAN2_HOME, with_pip=True)
-        if subprocess.run([python, "-m", "pip", "install", "-q", *BRIAN2_PACKAGES]).returncode:
-            raise SystemExit("Brian2 could not be installed; pass --brian2-python or --no-brian2")
-        ready.touch()
-    return python
-
-
-def against_peers(
-    n_neurons: int, trials: int, kernels: list[str], peer: Path | None, folder: Path, repeats: int
-) -> Race:
-    params = {"n_neurons": n_neurons}
-    contenders = {name: workload.ours(trials, backend=name, params=params) for name in kernels}
-    if n_neurons <= 1000:
-        # They are so slow that a short run's fixed costs are lost in it.
-        for name in ("reference", "reference:dense"):
-            contenders[name] = workload.ours(trials // 50, backend=name, params=params)
-    contenders["floor"] = workload.floor(folder, n_neurons)
-    with ExitStack() as stack:
-        if peer:
-            contenders["Brian2"] = stack.enter_context(
-                workload.brian2(peer, folder, n_neurons, trials)
-            )
-        race = Race.run(contenders, repeats)
-    if peer and abs(race.rate("Brian2") / race.rate(kernels[0]) - 1) > RATE_TOLERANCE:
-        raise SystemExit(
-            f"Brian2 fires at {race.rate('Brian2'):.2f} Hz and meetcuda at "
-            f"{race.rate(kernels[0]):.2f} Hz, so their times cannot be compared"
+    def _race(self, n_neurons: int, density: float, trials: int) -> Race:
+        params, small = {"n_neurons": n_neurons, "connection_density": density}, n_neurons <= 1000
+        (folder := BUILDS / str(n_neurons)).mkdir(parents=True, exist_ok=True)
+        # The peers are given their network, and above 1,000 neurons so are we.
+        given = (
+            {"params": params} if small else {"network": meetcuda.Network.draw(0, params=params)}
         )
-    return race
+        contenders = {
+            name: workload.ours(trials, backend=name, **given)
+            for name in self.kernels[: None if small else 1]
+        }
+        for name in ("reference", "reference:dense") if small else ():
+            # They are so slow that a short run's fixed costs are lost in it.
+            contenders[name] = workload.ours(trials // 100, backend=name, **given)
+        if density > 0.1:
+            contenders["floor"] = floor.floor(folder, n_neurons)
+        with ExitStack() as stack:
+            steps = peers.export_network(folder, params, trials) if self.others else 0
+            for name, peer in self.others.items():
+                contenders[name] = stack.enter_context(peers.started(peer, folder, steps))
+            race = Race.run(contenders, self.repeats)
+        for name in self.others:
+            if abs(race.rate(name) / (ours := race.rate(self.kernels[0])) - 1) > RATE_TOLERANCE:
+                raise SystemExit(
+                    f"{name} fires at {race.rate(name):.2f} Hz and meetcuda at {ours:.2f} Hz, so "
+                    "their times cannot be compared"
+                )
+        return race
 
+    def variations(self) -> Targets:
+        options: dict[str, dict[str, Any]] = {
+            "hebbian": {},
+            "force": {"rule": "force"},
+            "tuned": {"preset": "tuned"},
+            "silent": {"params": SILENT},
+        }
+        race = Race.run(
+            {name: workload.ours(self.trials, backend="cpu", **o) for name, o in options.items()},
+            self.repeats,
+        )
+        self.show("Variations at 1,000 neurons", race.rows("hebbian"))
+        yield "FORCE's time over Hebbian", race.ratio("force", "hebbian"), "<=", 2.5
+        yield "silent time over active", race.ratio("silent", "hebbian"), "<=", 1
+        yield "Python's share of a run", workload.python_share(self.trials, self.repeats), "<=", 0.1
 
-def against_itself(trials: int, repeats: int) -> Race:
-    options: dict[str, dict[str, Any]] = {
-        "hebbian": {},
-        "force": {"rule": "force"},
-        "tuned": {"preset": "tuned"},
-        "silent": {"params": SILENT},
-    }
-    contenders = {name: workload.ours(trials, backend="cpu", **o) for name, o in options.items()}
-    return Race.run(contenders, repeats)
+    def interfaces(self) -> Targets:
+        steps, trials = 100 * self.trials, self.trials // 4
+        contenders = {
+            "run": workload.ours(trials, backend="cpu"),
+            "Simulator": interfaces.simulator(steps),
+            "Stepper.step": interfaces.stepper(steps, with_set=False),
+            "Stepper.set and step": interfaces.stepper(steps, with_set=True),
+        }
+        race = Race.run(contenders, 3 * self.repeats)  # its rounds are short, and so noisy
+        self.show("Ways to the kernel, 1,000 neurons", race.rows("run"))
+        for name, most in zip(list(contenders)[1:], (2, 3, 6), strict=True):
+            yield f"{name} over a step of run", race.ratio(name, "run"), "<=", most
+        race = Race.run(
+            interfaces.one_person(20 if self.quick else 120, 3 if self.quick else 12), self.repeats
+        )
+        self.show("One person's fit", race.rows("one plain run"))
+        yield "a 12 × 12 fit over one plain run", race.ratio("fit", "one plain run"), "<=", 15
 
+    def cores(self) -> Targets:
+        if core_count() < 2:
+            return
+        counts = {"1 thread": 1, "2 threads": 2}
+        contenders = {
+            name: workload.ours(self.trials // 2, backend="cpu", seeds=BATCH, threads=n)
+            for name, n in counts.items()
+        }
+        with workload.two_processes(self.trials // 2, BATCH) as control:
+            race = Race.run(contenders | {"2 processes": control}, self.repeats)
+        self.show(f"A batch of {len(BATCH)} seeds", race.rows("1 thread"))
+        yield "two cores' speed over one", race.ratio("1 thread", "2 threads"), ">=", 1.8
 
-def on_two_cores(trials: int, repeats: int) -> Race:
-    contenders = {
-        name: workload.ours(trials, backend="cpu", seeds=BATCH, threads=threads)
-        for name, threads in (("1 thread", 1), ("2 threads", 2))
-    }
-    with workload.two_processes(trials, BATCH) as control:
-        return Race.run(contenders | {"2 processes": control}, repeats)
+        network = meetcuda.Network.draw(0, params={"n_neurons": 4200 if self.quick else 10_000})
+        contenders = {
+            name: workload.ours(self.trials // 25, backend="cpu", network=network, threads=n)
+            for name, n in counts.items()
+        }
+        race = Race.run(contenders, self.repeats)
+        self.show("One network of 10,000 neurons", race.rows("1 thread"))
+        yield "one network's speed on two threads", race.ratio("1 thread", "2 threads"), ">=", 1.5
+        with workload.busy_cores():
+            race = Race.run(contenders, min(3, self.repeats))
+        self.show("The same, with every core busy", race.rows("1 thread"))
+        yield (
+            "its time on two threads, every core busy",
+            race.ratio("2 threads", "1 thread"),
+            "<=",
+            1.2,
+        )
 
-
-def peer_targets(small: Race, large: Race, kernels: list[str]) -> list[scaling.Target]:
-    best = kernels[0]
-    targets = [
-        ("speed over the spike-driven reference", small.ratio("reference", best), ">=", 80.0)
-    ]
-    if "Brian2" in small.timings:
-        targets += [
-            ("speed over Brian2", small.ratio("Brian2", best), ">=", 9),
-            ("speed over Brian2, 5,000 neurons", large.ratio("Brian2", best), ">=", 5),
+    def host(self) -> Targets:
+        seeds = 4 if self.quick else 100
+        rows = [
+            host.hidden(seeds, at_once, self.trials, self.repeats)
+            for at_once in (seeds, seeds // 4)
         ]
-        if "cpu:avx2" in kernels:
-            targets.append(("AVX2's speed over Brian2", small.ratio("Brian2", "cpu:avx2"), ">=", 6))
-    return targets
+        self.show(f"The host's side of a GPU run of {seeds} seeds", rows)
+        for row in rows:
+            yield (
+                f"host work hidden, {row['networks at once']} networks at once",
+                row["hidden share"],
+                ">=",
+                0.8,
+            )
 
+    def scaling(self) -> Targets:
+        self.show(
+            "By size and batch", scaling.by_size_and_batch(self.kernels[:1], self.trials // 4)
+        )
+        rows, targets = scaling.growth(self.trials)
+        self.show("Growth", rows)
+        yield from targets
+        yield scaling.sparse_memory(2000 if self.quick else 20_000)
 
-def own_targets(own: Race, trials: int, repeats: int) -> list[scaling.Target]:
-    return [
-        ("FORCE's time over Hebbian", own.ratio("force", "hebbian"), "<=", 2.5),
-        ("silent time over active", own.ratio("silent", "hebbian"), "<=", 1),
-        ("Python's share of a run", workload.python_share(trials, repeats), "<=", 0.1),
-    ]
+    def gpu(self) -> Targets:
+        if missing := missing_for_cuda():
+            print(f"\nNo GPU was timed: {'; '.join(missing)}.")
+        else:
+            self.show("GPU, by CUDA events", gpu_timing.launch_styles(self.repeats))
+        yield from ()
 
 
 def judged(name: str, value: float, relation: str, bound: float) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """One network and one schedule, as each contender needs them."""
 
 import multiprocessing
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +15,7 @@ import xarray as xr
 
 import meetcuda
 from meetcuda.backends.native import CpuBackend
+from meetcuda.limits import core_count
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.setup import Setup
 from meetcuda.task.builtin import SCHEDULES
@@ -100,3 +103,15 @@ def python_share(trials: int, repeats: int) -> float:
 
 def first_job(params: Mapping[str, Any], trials: int) -> Job:
     return Job(Setup.create(fig7(trials), params=params), 0)
+
+
+@contextmanager
+def busy_cores() -> Iterator[None]:
+    """Another process spins on every core."""
+    with ExitStack() as stack:
+        for _ in range(core_count()):
+            process = stack.enter_context(
+                subprocess.Popen([sys.executable, "-c", "while True: pass"])
+            )
+            stack.callback(process.kill)
+        yield

@@ -10,10 +10,11 @@ THREE_EVENTS = meetcuda.Block(
     trials=300,
 )
 TWO_LATENCIES = meetcuda.Block(p={"tone": 1}, isi={"tone": [30, 110]}, trials=300)
+UNIFORM = meetcuda.Block(p={"tone": 1}, isi={"tone": range(30, 151)}, trials=300)
 
 
-def report(name: str, block: meetcuda.Block, **params: float) -> None:
-    result = meetcuda.run([block], preset="tuned", seeds=range(5), params=params)
+def report(name: str, block: meetcuda.Block, preset: str = "tuned") -> None:
+    result = meetcuda.run([block], preset=preset, seeds=range(5))
     late = result.isel(trial=slice(-50, None))
     scored = late.isel(time=late.time < result.attrs["rmse_ms"])
     zero = np.sqrt((scored.target**2).mean())
@@ -26,4 +27,5 @@ print("  each  averaged")
 report("three events, 20% omissions", THREE_EVENTS)
 # The usual rate learns a latency in a few trials, so it swings between the two. A low one averages.
 report("one event, two latencies", TWO_LATENCIES)
-report("the same, learning_rate_when = 0.3", TWO_LATENCIES, learning_rate_when=0.3)
+report("the same, with the steady preset", TWO_LATENCIES, "steady")
+report("one event, 30 to 150 ms, steady", UNIFORM, "steady")

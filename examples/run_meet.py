@@ -24,11 +24,12 @@ def main(*, out: Path = Path("meet.png"), seeds: str = "0-9", overwrite: bool = 
     with progress_bar() as progress:
         result = meetcuda.run("fig7", rule="hebbian", seeds=seeds, progress=progress)
 
-    rmse = result.rmse.mean("seed")
+    # This is the measure that the paper's numbers fit; see docs/scorecard.md.
+    rmse = result.paper_rmse.mean("seed")
     last, last_ten = (meetcuda.end_of_block(rmse, last=count).values for count in (1, 10))
     rows = zip(range(1, 5), PAPER, last, last_ten, strict=True)
     mean = ("mean", sum(PAPER) / 4, last.mean(), last_ten.mean())
-    print(f"End-of-block RMSE, seeds {seeds}, on the backend {result.attrs['backend']}")
+    print(f"End-of-block paper_rmse, seeds {seeds}, on the backend {result.attrs['backend']}")
     print_table(("block", "paper, last trial", "last trial", "last 10 trials"), [*rows, mean])
     save_figure(meetcuda.plot(result), out)
     print(f"Wrote {out}.")

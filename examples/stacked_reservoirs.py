@@ -14,15 +14,15 @@ import meetcuda
 SEEDS, SEQUENCES, SETTLING = range(100, 108), 150, 50
 TONE_MS, SPACING_MS, SEQUENCE_MS = 20, 40, 400
 FIFTH = slice(4 * SPACING_MS, 4 * SPACING_MS + TONE_MS)
-# The first level adapts quickly, and the second slowly.
-RATES = (10, 1)
+# At the paper's rate a readout would learn each tone while it lasts, and need predict nothing.
+RATE = 0.1
 
 
 def surprise(signal: np.ndarray, level: int) -> np.ndarray:
     """By how much a fresh reservoir that learns this signal misses it, at each step."""
     seeds = [1000 * level + seed for seed in SEEDS]
     reservoir = meetcuda.Simulator(
-        seeds, inputs=2, outputs=2, input_gain=10, params={"learning_rate_when": RATES[level]}
+        seeds, inputs=2, outputs=2, input_gain=10, params={"learning_rate_when": RATE}
     )
     heard = np.roll(signal, TONE_MS, axis=-2)  # a block ends in silence
     return np.abs(signal - reservoir.run(inputs=heard, teacher=signal).outputs)

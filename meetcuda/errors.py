@@ -6,23 +6,56 @@ from difflib import get_close_matches
 
 
 class MeetcudaError(Exception):
-    """The base of all the others."""
+    """The base of every error that meetcuda raises on purpose.
+
+    Examples:
+        >>> try:
+        ...     meetcuda.run("fig9")
+        ... except meetcuda.MeetcudaError as error:
+        ...     print(type(error).__name__)
+        InputError
+    """
 
 
 class InputError(MeetcudaError, ValueError):
-    """A setting, file or path cannot be used."""
+    """A setting, file or path cannot be used.
+
+    Examples:
+        >>> meetcuda.Block(p={"A": 2}, isi={"A": 30})
+        Traceback (most recent call last):
+        meetcuda.errors.InputError: p(A) is 2, more than 1
+    """
 
 
 class BackendError(MeetcudaError, RuntimeError):
-    """A kernel, device, cluster or optional package is missing or faulty."""
+    """A kernel, device, cluster or optional package is missing or faulty.
+
+    Examples:
+        >>> meetcuda.run("fig7", backend="cuda:99")
+        Traceback (most recent call last):
+        meetcuda.errors.BackendError: ...
+    """
 
 
 class StorageError(MeetcudaError, OSError):
-    """Writing failed. What was there before is still whole."""
+    """Writing failed. What was there before is still whole.
+
+    Examples:
+        >>> try:
+        ...     meetcuda.save_result(meetcuda.run("fig4a"), "kept.nc")
+        ... except meetcuda.StorageError as error:
+        ...     print("The disk may be full:", error)
+    """
 
 
 class DivergenceError(MeetcudaError, ArithmeticError):
-    """A network's state left the finite range."""
+    """A network's state left the finite range.
+
+    Examples:
+        >>> meetcuda.run("fig4a", params={"inhibitory_a_max": 9})
+        Traceback (most recent call last):
+        meetcuda.errors.DivergenceError: seed 0, trial 1: ... left the finite range
+    """
 
 
 def check_known(kind: str, name: object, known: Collection[str]) -> None:

@@ -25,10 +25,21 @@ class Network:
     """A reservoir. Make one with `draw` or `from_arrays`; its arrays are read-only.
 
     Attributes:
-        a, b, c, d, bias, cue_weights: (neurons,).
-        stimulus_weights, feedback: (8, neurons). A task uses one row for each of its events.
+        a: (neurons,), how quickly each neuron's recovery variable moves.
+        b: (neurons,), how strongly the recovery follows the voltage.
+        c: (neurons,), the voltage after a spike.
+        d: (neurons,), the recovery's jump at a spike.
+        bias: (neurons,), a constant input.
+        cue_weights: (neurons,), the input while the cue is on.
+        stimulus_weights: (8, neurons), the input while each event is on.
+        feedback: (8, neurons), the weights from each timing output.
         synapses: The recurrent weights as stored; `weights` gives them as numbers.
         pool_size: The readouts see this many neurons, counted from the first.
+
+    Examples:
+        >>> network = meetcuda.Network.draw(seed=0)
+        >>> network.weights.shape, network.pool_size
+        ((1000, 1000), 300)
     """
 
     a: np.ndarray
@@ -63,7 +74,11 @@ class Network:
         return Synapses(*self.synapses)._asdict() | self._vectors()
 
     def stored(self, prefix: str = "") -> dict[str, np.ndarray]:
-        """As `arrays`, but sparse synapses stay a list, and each name starts with `prefix`."""
+        """As `arrays`, but sparse synapses stay a list.
+
+        Args:
+            prefix: Put before each name.
+        """
         return {prefix + name: a for name, a in (self.synapses.stored() | self._vectors()).items()}
 
     def _vectors(self) -> dict[str, np.ndarray]:
@@ -73,7 +88,13 @@ class Network:
     def restore(
         cls, arrays: Mapping[str, np.ndarray], pool_size: int, prefix: str = ""
     ) -> "Network":
-        """The inverse of `arrays` and of `stored`."""
+        """The inverse of `arrays` and of `stored`.
+
+        Args:
+            arrays: By name.
+            pool_size: The network's.
+            prefix: Only the names that start with this are used.
+        """
         own = {
             name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)
         }
@@ -82,6 +103,7 @@ class Network:
         return cls(**vectors, synapses=synapses, pool_size=pool_size)
 
     def without_feedback(self) -> "Network":
+        """The same network with its feedback weights set to zero."""
         return replace(self, feedback=np.zeros_like(self.feedback))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -110,7 +132,13 @@ class Network:
 
     @classmethod
     def draw(cls, seed: int = 0, preset: str = "paper", params: Overrides = None) -> "Network":
-        """The network that `meetcuda.run` uses for this seed."""
+        """The network that `meetcuda.run` uses for a seed.
+
+        Args:
+            seed: A whole number.
+            preset: "paper", "tuned" or "steady".
+            params: Values that replace the preset's.
+        """
         return draw_network(resolve(preset, params), whole_number("seed", seed))
 
     @classmethod
@@ -128,13 +156,24 @@ class Network:
         feedback: ArrayLike | None = None,
         pool_size: int | None = None,
     ) -> "Network":
-        """A network of your own.
+        """A network of your own. Each array of shape (neurons,) may be one number for all.
 
         Args:
-            a, b, c, d, bias, cue_weights: (neurons,), or one number for all.
-            weights: (source, target). Rounded to 16 bits, in steps of the largest over 32,767.
-            stimulus_weights, feedback: (events, neurons); zero if left out.
+            a: (neurons,), Izhikevich's a.
+            b: (neurons,), Izhikevich's b.
+            c: (neurons,), Izhikevich's c.
+            d: (neurons,), Izhikevich's d.
+            bias: (neurons,), a constant input.
+            weights: (source, target), an array or a SciPy sparse matrix. They are rounded to 16
+                bits, in steps of the largest divided by 32,767.
+            cue_weights: (neurons,), the input while the cue is on.
+            stimulus_weights: (events, neurons); zero if left out.
+            feedback: (events, neurons); zero if left out.
             pool_size: The readouts see the first `pool_size` neurons; all if left out.
+
+        Examples:
+            >>> meetcuda.Network.from_arrays(a=0.02, b=0.2, c=-65, d=8, bias=5, weights=np.eye(50))
+            Network(n_neurons=50, pool_size=50)
         """
         check_limit("neurons", max(getattr(weights, "shape", ()), default=0), MAX_NEURONS)
         matrix = _compressed(weights) if issparse(weights) else _finite("weights", weights)

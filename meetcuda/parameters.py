@@ -19,7 +19,15 @@ Pause = Annotated[float, Field(ge=0, le=MAX_PHASE_MS)]
 
 
 class Parameters(BaseModel):
-    """The defaults are the `paper` preset. docs/model.md gives each one's meaning and source."""
+    """Every constant of the model and the task. The defaults are the `paper` preset.
+
+    The model's page has a table of the fields, with each one's meaning and source. Passed as
+    `params`, only the fields that you set replace the preset's.
+
+    Examples:
+        >>> meetcuda.Parameters(n_neurons=2000).pool_size
+        600
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -107,7 +115,12 @@ class Parameters(BaseModel):
             )
 
     def steps(self, ms: float, name: str = "a time") -> int:
-        """A time as a whole number of steps."""
+        """A time as a whole number of steps.
+
+        Args:
+            ms: The time, which must be a multiple of `dt_ms`.
+            name: What to call it in an error.
+        """
         count = round(ms / self.dt_ms)
         if not math.isclose(count * self.dt_ms, ms, rel_tol=1e-9):
             raise InputError(f"{name} is {ms:g} ms, which is no multiple of dt_ms, {self.dt_ms:g}")

@@ -1,15 +1,26 @@
 """The docs' Python runs, their commands parse, and their tables are complete."""
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 
+import nbclient
+import nbformat
+import numpy as np
+import pandas as pd
 import pytest
+from jupyter_client import AsyncKernelManager
 
 import meetcuda
 from compiling import ROOT
 from meetcuda.cli import app
+from meetcuda.lab.columns import MEANINGS
 from meetcuda.simulation.result import SCHEMA
+from meetcuda.sweeps.collect import STACKABLE
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block under this line needs a GPU or a cluster, so it is only compiled.
@@ -25,10 +36,14 @@ def pages_with(language):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
-@pages_with("python")
-def test_snippets_run(page, tmp_path, monkeypatch):
+@pytest.fixture
+def in_a_copy(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+
+
+@pages_with("python")
+def test_snippets_run(page, in_a_copy):
     names = {}
     for not_run, code in blocks(page, "python"):
         compiled = compile(code, page.name, "exec")
@@ -54,14 +69,97 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
+def table_rows(text):
+    """Each row as a dict by heading."""
+    rows = []
+    for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
+        header, _, *body = (
+            [cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1]]
+            for line in table.splitlines()
+        )
+        rows += [dict(zip(header, cells, strict=True)) for cells in body]
+    return rows
+
+
+def unexplained(text, column, names):
+    """The names that have no row with a meaning of at least two words."""
+    rows = [row for row in table_rows(text) if len(row.get("meaning", "").split()) >= 2]
+    explained = {name for row in rows for name in re.findall(r"`(\w+)`", row.get(column, ""))}
+    return [name for name in names if name not in explained]
+
+
 @pytest.mark.parametrize(
-    ("page", "names"),
+    ("page", "column", "names"),
     [
-        ("model.md", meetcuda.Parameters.model_fields),
-        ("interface.md", SCHEMA),
-        ("interface.md", set(meetcuda.__all__) - {"__version__"}),
+        ("model.md", "parameter", meetcuda.Parameters.model_fields),
+        ("interface.md", "variable", [*STACKABLE, "jitter"]),
+        ("own-trials.md", "column", set(MEANINGS) - {"trial_type", "modulation"}),
     ],
+    ids=["parameters", "results", "regressors"],
 )
-def test_every_name_is_documented(page, names):
-    text = (ROOT / "docs" / page).read_text()
-    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+def test_every_name_has_a_meaning(page, column, names):
+    assert unexplained((ROOT / "docs" / page).read_text(), column, names) == []
+
+
+def test_a_blank_meaning_would_be_seen():
+    table = "| parameter | meaning |\n| --- | --- |\n| `a` | |\n| `b` | a rate |\n"
+    assert unexplained(table, "parameter", "abc") == ["a", "c"]
+
+
+def test_every_variable_is_named():
+    text = (ROOT / "docs" / "interface.md").read_text()
+    assert [name for name in SCHEMA if f"`{name}`" not in text] == []
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", sorted(set(meetcuda.__all__) - {"__version__"}))
+def test_every_public_name_explains_its_arguments_and_its_example_runs(name, in_a_copy):
+    thing = getattr(meetcuda, name)
+    methods = (
+        [getattr(thing, m) for m in vars(thing) if m[0] != "_" and not m.endswith("_json")]
+        if inspect.isclass(thing)
+        else []
+    )
+    own = [
+        m
+        for m in methods
+        if inspect.isroutine(m) and getattr(m, "__module__", "").startswith("meetcuda")
+    ]
+    # The model's page explains the parameters, and errors take only a message.
+    takes_arguments = thing is not meetcuda.Parameters and not name.endswith("Error")
+    for each in [thing] * takes_arguments + own:
+        for argument in set(inspect.signature(each).parameters) - {"self"}:
+            assert re.search(rf"^ +\**{argument}: \S", each.__doc__ or "", re.MULTILINE), (
+                each,
+                argument,
+            )
+
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for test in doctest.DocTestFinder().find(
+        thing, name, globs={"meetcuda": meetcuda, "np": np, "pd": pd}
+    ):
+        runner.run(test)
+    assert (runner.failures, runner.tries > 0) == (0, True)
+
+
+@pytest.mark.parametrize("name", ["experiment", "paradigm"])
+def test_a_tutorial_is_stored_without_outputs_and_runs(name, tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorials" / f"{name}.ipynb", as_version=4)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    kernel = AsyncKernelManager(transport="ipc", ip=str(tmp_path / "k"))
+    nbclient.execute(notebook, ROOT / "docs" / "tutorials", km=kernel, timeout=600)
+    kernel.provisioner.process.kill()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+
+
+@pytest.mark.parametrize("link", ["", "[gone](model.md#gone)"], ids=["whole", "broken link"])
+def test_the_site_builds_unless_a_link_is_broken(link, tmp_path):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    shutil.copy(ROOT / "mkdocs.yml", tmp_path)
+    (tmp_path / "README.md").write_text(PAGES[0].read_text() + link)
+    done = subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode != 0) == bool(link) == ("#gone" in done.stderr), done.stderr
+    assert link or "learn_identity" in (tmp_path / "build/site/reference.html").read_text()

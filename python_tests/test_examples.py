@@ -33,7 +33,7 @@ def numbers(text):
 def test_run_meet(tmp_path):
     printed = script(EXAMPLES / "run_meet.py", "--seeds", "0-1")
     paper, _, ours = numbers(re.search(r"mean.*", printed)[0])
-    expected = meetcuda.end_of_block(meetcuda.run("fig7", seeds=[0, 1]).rmse).mean()
+    expected = meetcuda.end_of_block(meetcuda.run("fig7", seeds=[0, 1]).paper_rmse).mean()
     assert (paper, ours) == (0.093, round(float(expected), 3))
     assert (tmp_path / "meet.png").read_bytes().startswith(b"\x89PNG")
 
@@ -49,10 +49,27 @@ def test_train_in_stages():
 
 def test_richer_tasks():
     rows = script(EXAMPLES / "richer_tasks.py").splitlines()[2:]
-    three_events, two_latencies, slower = (numbers(row) for row in rows)
-    assert three_events[0] < 0.5
-    assert two_latencies[1] < 0.5 < two_latencies[0], "docs/model.md reports this shortfall"
-    assert slower[0] < 0.5
+    three_events, two_latencies, steady, uniform = (numbers(row) for row in rows)
+    assert max(three_events[0], two_latencies[1], steady[0], uniform[0]) < 0.5
+
+
+def test_neuromodulator(tmp_path):
+    errors = numbers(script(EXAMPLES / "neuromodulator.py"))
+    assert (len(errors), (tmp_path / "neuromodulator.png").exists()) == (7, True)
+    assert errors[0] < 0.15
+
+
+def test_japanese_vowels(tmp_path):
+    accuracy = re.search(r"Test accuracy: ([\d.]+)%", script(EXAMPLES / "japanese_vowels.py"))[1]
+    assert float(accuracy) >= 96
+    assert (tmp_path / "japanese_vowels.png").exists()
+
+
+def test_stacked_reservoirs(tmp_path):
+    effects = re.findall(r"([+-][\d.]+) ± ([\d.]+)", script(EXAMPLES / "stacked_reservoirs.py"))
+    assert (len(effects), (tmp_path / "stacked_reservoirs.png").exists()) == (6, True)
+    odd_tone, margin = map(float, effects[0])
+    assert odd_tone > margin
 
 
 @pytest.mark.parametrize("name", ["schedule.toml", "schedule.csv"])
@@ -84,4 +101,4 @@ def test_the_benchmark_reports_every_contender(tmp_path):
     report = json.loads((tmp_path / "a.json").read_text())
     contenders = {row["contender"] for row in report["1,000 neurons, one core"]}
     assert contenders >= {"cpu:portable", "reference", "reference:dense", "floor"}
-    assert len(report["Targets"]) >= 7
+    assert len(report["Targets"]) >= 13

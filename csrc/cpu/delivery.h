@@ -19,7 +19,9 @@ class Delivery {
         crew_(crew),
         rise_(tensors.neurons + kSynapseRise * shape.width),
         rows_(reinterpret_cast<uint32_t*>(tensors.scratch + kBankRows * shape.width)),
-        totals_(reinterpret_cast<int32_t*>(tensors.scratch + kBankTotals * shape.width)),
+        // A sparse target is only masked, so its sums and totals need the spare rows after them.
+        totals_(reinterpret_cast<int32_t*>(tensors.scratch +
+                                           (shape.sparse ? kBankRows : kBankTotals) * shape.width)),
         sums_(reinterpret_cast<int16_t*>(tensors.scratch + kBankSums * shape.width)) {
     memset(sums_, 0, kBanks * width_ * sizeof(int16_t));
   }
@@ -35,7 +37,9 @@ class Delivery {
 
   // Replaces what is owed, which the caller must have added by now.
   void deliver(const int32_t* spikes, int count) {
-    if (s_.sparse) return scatter(spikes, count);
+    if (s_.sparse)
+      return s_.planes == kBanks ? deliver_sparse<true>(spikes, count)
+                                 : deliver_sparse<false>(spikes, count);
     sort_into_banks(spikes, count);
     if (!crew_) return sum_columns(0, width_);
     crew_->share_briefly(crew_->threads(), sum_part, this);
@@ -135,37 +139,55 @@ class Delivery {
     pay_totals(begin, end);
   }
 
-  // Sparse rows. The op does not read them to check them, so every index is kept in bounds here.
-  void scatter(const int32_t* spikes, int count) {
-    constexpr int kAhead = 4;
-    const uint32_t length = s_.synapses, last = width_ - 1;
+  // Few sparse rows meet at one target, so 16 bits nearly always do, and stay in the nearest cache.
+  template <bool kTwoPlanes>
+  void deliver_sparse(const int32_t* spikes, int count) {
+    if (scatter<kTwoPlanes>(reinterpret_cast<uint16_t*>(sums_), spikes, count)) return;
+    memset(sums_, 0, kBanks * width_ * sizeof *sums_);
+    scatter<kTwoPlanes>(reinterpret_cast<uint32_t*>(totals_), spikes, count);
+    pay_totals(0, width_);
+  }
+
+  // Returns whether every total stayed within int16. The op does not read the rows to check them,
+  // so each index is kept in bounds here.
+  template <bool kTwoPlanes, class Total>
+  __attribute__((noinline)) bool scatter(Total* totals, const int32_t* spikes, int count) {
+    uint32_t seen = 0;
+    constexpr int kAhead = 4, kPairs = 4;
+    const uint32_t length = s_.synapses, width = width_, mask = ~0u >> __builtin_clz(width - 1);
     const auto start = [&](int source) {
       const uint32_t at = t_.row_starts[source];
       return t_.synapses + (at < length ? at : length);
     };
-    uint32_t* const totals = reinterpret_cast<uint32_t*>(totals_);
-    memset(totals, 0, kBanks * width_ * sizeof *totals);
+    memset(totals, 0, kBanks * width * sizeof *totals);
     for (int n = 0; n < count; ++n) {
       // Rows are too short for the hardware to see them coming.
       const int coming = spikes[least(n + kAhead, count - 1)];
       for (auto *at = start(coming), *end = start(coming + 1); at < end; at += 16) {
         __builtin_prefetch(at);
       }
+      Total* const bank = totals + (!kTwoPlanes && t_.inhibitory[spikes[n]] ? width : 0);
+      const auto add = [&](uint32_t synapse) {
+        Total* total = bank + (synapse >> kTargetShift & mask);
+        seen |= total[0] += synapse & 0xff;
+        // This one has a sign. Moved up by a quarter, it too reaches the top bit before it wraps.
+        if constexpr (kTwoPlanes)
+          seen |= (total[width] += (synapse >> 8 & 0xff) - kHighByteOffset) + 0x4000;
+      };
+      // A processor that may not guess waits with each load for the address of the last store.
+      // So several synapses are loaded before any of their stores.
       const uint32_t *at = start(spikes[n]), *const end = start(spikes[n] + 1);
-      const auto target = [&] { return *at >> kTargetShift < last ? *at >> kTargetShift : last; };
-      if (s_.planes == kBanks) {
-        for (uint32_t* high = totals + width_; at < end; ++at) {
-          const uint32_t synapse = *at, to = target();
-          totals[to] += synapse & 0xff;
-          high[to] += (synapse >> 8 & 0xff) - kHighByteOffset;
+      for (; end - at >= 2 * kPairs; at += 2 * kPairs) {
+        uint64_t pairs[kPairs];
+        for (int k = 0; k < kPairs; ++k) pairs[k] = load<uint64_t>(at + 2 * k);
+        for (const uint64_t pair : pairs) {
+          add(pair);
+          add(pair >> 32);
         }
-      } else {
-        uint32_t* bank = totals + (t_.inhibitory[spikes[n]] ? width_ : 0);
-#pragma GCC unroll 4
-        for (; at < end; ++at) bank[target()] += *at & 0xff;
       }
+      for (; at < end; ++at) add(*at);
     }
-    pay_totals(0, width_);
+    return !(seen & 0x8000);
   }
 
   void pay_totals(int begin, int end) {

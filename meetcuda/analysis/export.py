@@ -16,10 +16,22 @@ if TYPE_CHECKING:
 
 
 def to_neo(result: xr.Dataset, seed: int | None = None) -> "neo.Block":
-    """One seed's recording, the first by default, with a Segment for each trial and phase.
+    """Turn one seed's recording into Neo objects, for Elephant. It needs the `neo` extra.
 
-    A Segment has a SpikeTrain for each recorded neuron and an AnalogSignal for each recorded
-    variable. Times are in ms from cue offset.
+    Args:
+        result: A result with a recording.
+        seed: One of its seeds; the first if None.
+
+    Returns:
+        A Block with a Segment for each trial and phase. A Segment has a SpikeTrain for each
+        recorded neuron and an AnalogSignal for each recorded variable. Times are in ms from cue
+        offset.
+
+    Examples:
+        >>> record = meetcuda.Recording(spikes=True, neurons=range(20), trials=[100])
+        >>> result = meetcuda.run("fig4a", record=record)
+        >>> len(meetcuda.to_neo(result).segments[0].spiketrains)
+        20
     """
     with needs_extra("neo"):
         import neo

@@ -12,7 +12,19 @@ BASELINE_TRIALS = 10
 
 
 def end_of_block(values: xr.DataArray, last: int = 10) -> xr.DataArray:
-    """The mean of each block's last trials, such as `end_of_block(result.rmse)`: (..., block)."""
+    """The mean of each block's last trials.
+
+    Args:
+        values: A variable of a result, (..., trial).
+        last: How many trials to average.
+
+    Returns:
+        (..., block).
+
+    Examples:
+        >>> meetcuda.end_of_block(meetcuda.run("fig5a").rmse).dims
+        ('seed', 'block')
+    """
     last = whole_number("last", last, 1)
     if "block" not in values.coords or values["block"].dims != ("trial",):
         raise InputError("end_of_block needs the dimension 'trial', with its coordinate 'block'")

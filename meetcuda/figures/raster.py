@@ -17,7 +17,21 @@ MAX_TRACES = 4
 
 @styled
 def plot_raster(result: xr.Dataset, trial: int | None = None, seed: int | None = None) -> Figure:
-    """A training trial beside its test trial; by default the last recorded, of the first seed."""
+    """Draw the spikes and variables of a training trial beside those of its test trial.
+
+    Args:
+        result: A result with a recording.
+        trial: A recorded trial; the last if None.
+        seed: One of the result's seeds; the first if None.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> record = meetcuda.Recording(spikes=True, neurons=range(20), trials=[100])
+        >>> result = meetcuda.run("fig4a", record=record)
+        >>> meetcuda.plot_raster(result).savefig("raster.png")
+    """
     run = recorded_seed(result, seed)
     recorded = np.intersect1d(run.recorded_trial, run.trial).tolist()
     if not recorded or not (

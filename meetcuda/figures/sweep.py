@@ -14,7 +14,20 @@ from meetcuda.figures.style import COLOURS, MARKERS, Figure, plain, styled
 
 @styled
 def plot_sweep(sweep: xr.Dataset) -> Figure:
-    """A panel for each swept parameter, averaged over the others, with a line for each rule."""
+    """Draw a sweep's end-of-block error against each thing that it varied.
+
+    Args:
+        sweep: From `sweep` or `open_sweep`.
+
+    Returns:
+        A matplotlib Figure with a panel for each swept parameter, averaged over the others, and a
+        line for each rule.
+
+    Examples:
+        >>> grid = {"schedules": "fig4a", "seeds": "0-1", "grid": {"n_neurons": [50, 100]}}
+        >>> summary = meetcuda.sweep(grid, "sizes")
+        >>> meetcuda.plot_sweep(summary).savefig("sizes.png")
+    """
     if not {"end_rmse", "status", "rule", "schedule", "seed"} <= set(
         getattr(sweep, "variables", ())
     ):

@@ -17,7 +17,7 @@ COMPARED_TRIALS = (1, 10, 100)
 
 def errors(runs: Runs, model: str, kind: str = MULTI) -> np.ndarray:
     """(seed, block, trial in the block)."""
-    rmse = runs[f"{model}, {kind}"].rmse.transpose("seed", ...).values
+    rmse = runs.error(f"{model}, {kind}").transpose("seed", ...).values
     return rmse.reshape(len(rmse), len(ORDER if kind == MULTI else FIG8_CONDITIONS), -1)
 
 
@@ -64,7 +64,9 @@ class Geometry(NamedTuple):
 
 
 def geometries(runs: Runs, model: str) -> list[Geometry]:
-    return [Geometry.of(runs, model, seed) for seed in runs.seeds]
+    if model not in runs.remembered:
+        runs.remembered[model] = [Geometry.of(runs, model, seed) for seed in runs.seeds]
+    return runs.remembered[model]
 
 
 def distances(each_seed: list[Geometry]) -> np.ndarray:

@@ -7,10 +7,14 @@ from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from meetcuda.analysis.statistics import Estimate, estimate
 from meetcuda.figures.style import Figure
+from meetcuda.parameters import Parameters
+from meetcuda.task.builtin import FIG8_CONDITIONS, two_events
+from meetcuda.task.scoring import block_targets, paper_rmse, rmse, rmse_steps
 
 RMSE_TOLERANCE = 0.2
 SLOPE_TOLERANCE = 0.15
@@ -25,6 +29,29 @@ VERDICT_RULE = (
 )
 # The constants that the paper leaves open were searched for against these.
 FITTED = ("fig4.end_", "fig7.hebbian", "fig7.force", "fig8.hebbian_trial")
+# The measure was inferred after seeing these.
+MEASURE_CHOSEN_ON = (*FITTED, "fig7.offline", "fig7.single", "fig8.force_trial")
+MEASURE_ARGUMENT = (
+    "The paper's Methods say that its RMSE runs to 150 ms after the cue and is averaged across "
+    "both "
+    "channels. Pooled over those 150 ms, which is our `rmse`, its numbers cannot be reached: one "
+    "trial after a random switch its FORCE scores 0.195, when nothing is known of the new block, "
+    "and the best constant prediction for those 20 conditions scores {pooled:.3f}. Taking each "
+    "channel's "
+    "RMSE over all 200 ms and then their mean, which is our `paper_rmse`, that prediction scores "
+    "{own:.3f}. So we compare with the paper by `paper_rmse`. This is our inference, and it goes "
+    "against the stated 150 ms. We made it after seeing the rows marked as chosen on, so their "
+    "agreement does not confirm it."
+)
+
+
+def measure_argument() -> str:
+    """With its two figures worked out from the paper's conditions."""
+    schedule, p = two_events("conditions", *FIG8_CONDITIONS), Parameters()
+    targets = block_targets(schedule, p)
+    constant = np.broadcast_to(targets.mean(axis=0), targets.shape)
+    pooled, own = rmse(constant, targets, rmse_steps(schedule, p)), paper_rmse(constant, targets)
+    return MEASURE_ARGUMENT.format(pooled=pooled.mean(), own=own.mean())
 
 
 class Score(NamedTuple):
@@ -34,6 +61,13 @@ class Score(NamedTuple):
     ours: Estimate
     accepted: tuple[float, float]
     fitted: bool = False
+
+    @property
+    def marks(self) -> str:
+        """Why agreement in this row would confirm nothing."""
+        return ", ".join(
+            ["fitted"] * self.fitted + ["chosen on"] * self.id.startswith(MEASURE_CHOSEN_ON)
+        )
 
     @property
     def verdict(self) -> str:
@@ -56,7 +90,7 @@ class Table(NamedTuple):
 class Findings:
     """`statistics` maps a description to the paper's value, if it gives one, and ours."""
 
-    figure: Figure
+    figure: Figure | None
     caption: str
     scores: list[Score]
     statistics: dict[str, tuple[float, Estimate]] = field(default_factory=dict)

@@ -20,11 +20,11 @@ def _compare(runs: Runs, variants: Iterable[str]) -> tuple[Findings, np.ndarray]
     ends = np.array([errors(runs, model)[..., -1].mean(axis=1) for model in models])
     none_matches = claim(
         f"{runs.name}.none_matches",
-        "No variant matches the Hebbian rule: the best one's trial-100 RMSE less that rule's",
+        "No variant matches the Hebbian rule: the best one's trial-100 RMSE minus that rule's",
         ends[1:].min(axis=0) - ends[0],
         above=0,
     )
-    findings = Findings(_draw(runs, models), CAPTION, [none_matches])
+    findings = Findings(_draw(runs, models) if runs.draws else None, CAPTION, [none_matches])
     for model, end in zip(models, ends, strict=True):
         findings.add(f"{_shown(model)}: trial-100 RMSE in the 60 blocks", end)
     return findings, ends[1:]
@@ -44,13 +44,13 @@ def forgetting(runs: Runs) -> Findings:
         _like_the_default("supp1.mild_is_similar", "λ of 0.999999 or 0.99999", ends[:3]),
         claim(
             "supp1.strong_is_worse",
-            "Strong forgetting does harm: trial-100 RMSE at λ = 0.999 less that at λ = 1",
+            "Strong forgetting does harm: trial-100 RMSE at λ = 0.999 minus that at λ = 1",
             ends[-1] - ends[0],
             above=0,
         ),
         claim(
             "supp1.geometry_not_restored",
-            "No λ brings the weights back: the least trial-100 distance less the Hebbian rule's",
+            "No λ brings the weights back: the least trial-100 distance minus the Hebbian rule's",
             distance[1:].min(axis=0) - distance[0],
             above=0,
         ),

@@ -12,7 +12,7 @@ from meetcuda.analysis.summaries import end_of_block, likeliest_onset
 from meetcuda.figures.style import COLOURS, GREY, Figure, seeds_note, styled
 from meetcuda.paper.experiments import UNCHANGED
 from meetcuda.paper.findings import Findings, Score, Table, claim
-from meetcuda.paper.runs import Runs
+from meetcuda.paper.runs import MEASURE, Runs
 from meetcuda.simulation.result import stored_parameters, stored_schedule
 
 MEASURES = {
@@ -29,7 +29,7 @@ CAPTION = (
     "Each manipulation against the unchanged model on the Figure 7 schedule, with the same seeds. "
     f"Error is that of each block's last 10 trials; error after a switch, of the {EARLY_TRIALS} "
     f"trials that follow one. The rest are for the likelier event in each block's last "
-    f"{SETTLED_TRIALS} trials: latency is the predicted onset less the true one, jitter its "
+    f"{SETTLED_TRIALS} trials: latency is the predicted onset minus the true one, jitter its "
     "standard deviation, and amplitude the mean prediction in the true window. A change is an "
     f"effect if its paired t-test passes at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%}, "
     "and null if not."
@@ -51,7 +51,7 @@ Measured = dict[str, dict[str, np.ndarray]]
 """Each seed's value, by manipulation and measure."""
 
 
-def measure(result: xr.Dataset) -> dict[str, np.ndarray]:
+def measure(result: xr.Dataset, error: str = MEASURE) -> dict[str, np.ndarray]:
     p, schedule = stored_parameters(result), stored_schedule(result)
     lags, heights, early = [], [], []
     for block, (_, trials) in zip(schedule.blocks, result.groupby("block"), strict=True):
@@ -62,9 +62,9 @@ def measure(result: xr.Dataset) -> dict[str, np.ndarray]:
         lags.append(onset * p.dt_ms - isi)
         window = settled.prediction.values[:, :, p.steps(isi) : p.steps(isi + p.event_ms)]
         heights.append(window.mean(axis=(1, 2, 3)))
-        early.append(trials.rmse.values[:, :EARLY_TRIALS].mean(axis=1))
+        early.append(trials[error].values[:, :EARLY_TRIALS].mean(axis=1))
     return {
-        "error": end_of_block(result.rmse).mean("block").values,
+        "error": end_of_block(result[error]).mean("block").values,
         "switch error": np.mean(early[1:], axis=0),
         "latency": np.mean(lags, axis=(0, 2)),
         "jitter": np.std(lags, axis=2, ddof=1).mean(axis=0),
@@ -90,14 +90,15 @@ def changes(measured: Measured) -> dict[tuple[str, str], Change]:
 
 
 def analyse(runs: Runs) -> Findings:
-    measured = {label: measure(runs[label]) for label in runs.setups}
+    measured = {label: measure(runs[label], runs.measure) for label in runs.setups}
     found = changes(measured)
     table = Table(
         "Each change from the unchanged model",
         ("manipulation", "measure", "change", "from", "to", "q", "result"),
         [(label, MEASURES[name], *c.size, c.q, c.kind) for (label, name), c in found.items()],
     )
-    findings = Findings(_draw(found, len(runs.seeds)), CAPTION, _scores(measured), table=table)
+    figure = _draw(found, len(runs.seeds)) if runs.draws else None
+    findings = Findings(figure, CAPTION, _scores(measured), table=table)
     for name, shown in MEASURES.items():
         findings.add(f"{UNCHANGED}: {shown}", measured[UNCHANGED][name])
     return findings

@@ -14,16 +14,16 @@ CAPTION = (
     "Each column is one run: its schedule, the identity readout, the timing readout and the fused "
     "prediction of each event, and the error of each test trial."
 )
-GAIN = "the first 10 trials' RMSE less a block's last"
+GAIN = "drop in error, from the first 10 trials to the end of a block"
 
 
 def _ends(runs: Runs, label: str, last: int = 1) -> np.ndarray:
     """(seed, block)."""
-    return end_of_block(runs[label].rmse, last).transpose("seed", "block").values
+    return end_of_block(runs.error(label), last).transpose("seed", "block").values
 
 
 def _baseline(runs: Runs, label: str) -> np.ndarray:
-    return runs[label].rmse.values[:, :BASELINE_TRIALS]
+    return runs.error(label).values[:, :BASELINE_TRIALS]
 
 
 def _least_gain(runs: Runs, *labels: str) -> np.ndarray:
@@ -33,7 +33,11 @@ def _least_gain(runs: Runs, *labels: str) -> np.ndarray:
 
 def _findings(runs: Runs, scores: list[Score], heading: Callable[[str], str] = str) -> Findings:
     results = {heading(label): runs[label] for label in runs.setups}
-    figure = plot_side_by_side(results, runs.title, max(3.0, 13 / len(results)))
+    figure = (
+        plot_side_by_side(results, runs.title, max(3.0, 13 / len(results)), runs.measure)
+        if runs.draws
+        else None
+    )
     return Findings(figure, CAPTION, scores, table=_t_tests(runs))
 
 
@@ -65,13 +69,13 @@ def one_block(runs: Runs) -> Findings:
         number("fig4.end_worst", "Highest trial-100 RMSE of the five conditions", ends.max(axis=1)),
         claim(
             "fig4.learns",
-            f"Every condition improves: the least of {GAIN}",
+            f"Every condition improves: the smallest {GAIN}",
             _least_gain(runs, *runs.setups),
             above=0,
         ),
         claim(
             "fig4.equal_latencies_hardest",
-            "ISI [60, 60] is the hardest: its RMSE less the highest other, last 10 trials",
+            "ISI [60, 60] is the hardest: its RMSE minus the highest other, last 10 trials",
             _ends(runs, "F", 10)[:, 0] - others.max(axis=1),
             above=0,
         ),
@@ -80,13 +84,13 @@ def one_block(runs: Runs) -> Findings:
 
 
 def _recovers(runs: Runs, *labels: str) -> Score:
-    meaning = f"Every block ends below the starting error: the least of {GAIN}"
+    meaning = f"Every block ends below the starting error: the smallest {GAIN}"
     return claim(f"{runs.name}.recovers", meaning, _least_gain(runs, *labels), above=0)
 
 
 def one_switch(runs: Runs) -> Findings:
     ends = np.stack([_ends(runs, label)[:, 1] for label in runs.setups])
-    after = [runs[label].rmse.sel(trial=101).values for label in runs.setups]
+    after = [runs.error(label).sel(trial=101).values for label in runs.setups]
     before = [_ends(runs, label)[:, 0] for label in runs.setups]
     scores = [
         number("fig5.end_best", "Lowest trial-200 RMSE of the six switches", ends.min(axis=0)),
@@ -94,7 +98,7 @@ def one_switch(runs: Runs) -> Findings:
         _recovers(runs, *runs.setups),
         claim(
             "fig5.bump",
-            "The error jumps at a switch: trial 101 less trial 100, mean of the six",
+            "The error jumps at a switch: trial 101 minus trial 100, mean of the six",
             np.mean(after, axis=0) - np.mean(before, axis=0),
             above=0,
         ),
@@ -126,7 +130,7 @@ def rules(runs: Runs) -> Findings:
         )
     stalls = claim(
         "fig7.force_stalls",
-        "FORCE fits only the first block: the later blocks' RMSE less the first's, last 10 trials",
+        "FORCE fits only the first block: the later blocks' RMSE minus the first's, last 10 trials",
         settled["force"][:, 1:].mean(axis=1) - settled["force"][:, 0],
         above=0,
     )

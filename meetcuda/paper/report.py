@@ -1,12 +1,15 @@
 """The report: one HTML file that holds its own pictures."""
 
+import math
+import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from meetcuda.figures.pages import write_page
-from meetcuda.paper.findings import VERDICT_RULE, Findings
+from meetcuda.paper.findings import VERDICT_RULE, Findings, Score, measure_argument
+from meetcuda.storage.files import write_bytes
 
 
 class Section(NamedTuple):
@@ -15,16 +18,71 @@ class Section(NamedTuple):
     seeds: Sequence[int]
     png: bytes
     findings: Findings
+    pooled: Sequence[Score] = ()
+    """The same rows, scored by `rmse`."""
+
+    @property
+    def rows(self) -> list[tuple[Score, Score]]:
+        return list(zip(self.findings.scores, self.pooled or self.findings.scores, strict=True))
 
 
 def write_report(path: Path, sections: Sequence[Section], changed: Mapping[str, Any]) -> None:
-    scores = [score for section in sections for score in section.findings.scores]
-    counts = Counter(score.verdict for score in scores)
     write_page(
         path,
         "paper/report.html.jinja",
         sections=sections,
-        counts=counts,
+        tally=_tally(sections),
         changed=changed,
         rule=VERDICT_RULE,
+        argument=measure_argument().replace("`", ""),
+    )
+
+
+def _tally(sections: Sequence[Section]) -> str:
+    rows = [pair for section in sections for pair in section.rows]
+    own, pooled = (
+        "{holds} hold, {differs} differ and {unclear} are unclear".format_map(
+            Counter(pair[place].verdict for pair in rows)
+        )
+        for place in (0, 1)
+    )
+    return f"Of {len(rows)} rows, {own} by the paper's measure. By the pooled RMSE, {pooled}."
+
+
+def write_markdown(path: Path, sections: Sequence[Section]) -> None:
+    """The scorecard, as it ends docs/scorecard.md."""
+    header = [
+        "row",
+        "what is compared",
+        "paper",
+        "ours",
+        "95% interval",
+        "verdict",
+        "ours, pooled",
+        "verdict, pooled",
+        "marks",
+    ]
+    rows = [header, ["---"] * len(header)]
+    for own, pooled in (pair for section in sections for pair in section.rows):
+        mean, low, high = own.ours
+        interval = "" if math.isnan(low) else f"{low:.3f} to {high:.3f}"
+        verdicts = [s.verdict.replace("differs", "**differs**") for s in (own, pooled)]
+        rows.append(
+            [
+                f"`{own.id}`",
+                own.meaning,
+                own.paper,
+                f"{mean:.3f}",
+                interval,
+                verdicts[0],
+                f"{pooled.ours.mean:.3f}",
+                verdicts[1],
+                own.marks,
+            ]
+        )
+    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    argument = textwrap.fill(measure_argument(), 100)
+    write_bytes(
+        path,
+        f"\n## The measure\n\n{argument}\n\n## All rows\n\n{_tally(sections)}\n\n{table}".encode(),
     )

@@ -12,8 +12,8 @@ from meetcuda.figures.style import save_figure
 from meetcuda.paper import force_variants, hypotheses, learning, tuning, weights
 from meetcuda.paper.experiments import EXPERIMENTS
 from meetcuda.paper.findings import Findings
-from meetcuda.paper.report import Section, write_report
-from meetcuda.paper.runs import Runs
+from meetcuda.paper.report import Section, write_markdown, write_report
+from meetcuda.paper.runs import MEASURE, Runs
 from meetcuda.parameters import Overrides, resolve
 from meetcuda.simulation.setup import Seeds, as_seeds
 from meetcuda.simulation.workers import Progress, Workers
@@ -52,12 +52,19 @@ def reproduce(
 
     Args:
         experiments: "all", or any of "fig3" to "fig8", "supp1", "supp2" and "hypotheses".
+        out: The folder to write.
         seeds: If None, seed 0, and seeds 0 to 9 for "hypotheses".
         params: Values that replace the paper's in every experiment.
-        backend, threads, progress: As for `meetcuda.run`.
+        backend: "auto", "cpu", "cuda" or "reference".
+        threads: How many CPU threads to use; one a core if None.
+        progress: Called with the trials done and the trials in all.
 
     Returns:
-        The scorecard: id, paper, ours, ci_low, ci_high and verdict.
+        The scorecard, by the paper's measure: id, paper, ours, ci_low, ci_high and verdict.
+
+    Examples:
+        >>> meetcuda.reproduce("fig3", "paper").id[0]
+        'fig3.pearson_a'
     """
     wanted = _chosen(experiments)
     given = None if seeds is None else as_seeds(seeds)
@@ -74,19 +81,22 @@ def reproduce(
 
     with claim(folder, REPRODUCTION, {}):
         # The longest go first, so that no core is left with one at the end.
-        missing = sorted(store.missing(jobs.values()), key=lambda job: job.remaining)
+        missing = sorted(store.missing(jobs.values(), MEASURE), key=lambda job: job.remaining)
         del jobs  # a finished job holds its results, so nothing may go on holding it
         trials = sum(job.remaining for job in missing)
         store.fill((missing.pop() for _ in range(len(missing))), trials, workers, progress)
 
         sections = []
         while everything:
-            if not any(store.missing((runs := everything.pop(0)).jobs())):
+            if not any(store.missing((runs := everything.pop(0)).jobs(), MEASURE)):
                 sections.append(_section(runs, folder))
         rows = [
             (s.id, s.paper, *s.ours, s.verdict) for part in sections for s in part.findings.scores
         ]
         write_table(folder / "scorecard.csv", COLUMNS, rows)
+        pooled = [(s.id, s.paper, *s.ours, s.verdict) for part in sections for s in part.pooled]
+        write_table(folder / "scorecard-pooled.csv", COLUMNS, pooled)
+        write_markdown(folder / "scorecard.md", sections)
         write_report(folder / "report.html", sections, changed)
     return pd.DataFrame(rows, columns=COLUMNS)
 
@@ -103,7 +113,9 @@ def _chosen(experiments: str | Iterable[str]) -> list[str]:
 def _section(runs: Runs, folder: Path) -> Section:
     findings = ANALYSES[runs.name](runs)
     picture = folder / f"{runs.name}.png"
+    assert findings.figure is not None
     save_figure(findings.figure, picture, picture.with_suffix(".pdf"))
-    del findings.figure  # it is large, and the report needs only the picture
+    findings.figure = None  # it is large, and the report needs only the picture
     runs.export(folder / "results")
-    return Section(runs.name, runs.title, runs.seeds, picture.read_bytes(), findings)
+    pooled = ANALYSES[runs.name](runs.pooled()).scores
+    return Section(runs.name, runs.title, runs.seeds, picture.read_bytes(), findings, pooled)

@@ -1,5 +1,6 @@
 """One experiment's runs: the jobs that make them, and reading them back by label."""
 
+import copy
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,6 +21,7 @@ from meetcuda.sweeps.store import RunStore
 from meetcuda.task.builtin import FIG8_CONDITIONS
 
 _JOINING: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "exact"}
+MEASURE, POOLED = "paper_rmse", "rmse"
 
 
 class Runs:
@@ -30,6 +32,9 @@ class Runs:
         self.name, self.title = name, EXPERIMENTS[name].title
         self.store, self.seeds = store, seeds
         self.setups: dict[str, list[Setup]] = {}
+        self.measure, self.draws = MEASURE, True
+        self.remembered: dict[str, Any] = {}
+        """What an analysis found that is costly, and the same under either measure."""
         self._loaded: dict[str, xr.Dataset] = {}
         for label, run in EXPERIMENTS[name].runs.items():
             p = resolve("paper", {**params, **run.params})
@@ -38,6 +43,15 @@ class Runs:
                     Setup(schedule, p, run.rule, recording=run.recording)
                     for schedule in run.schedules
                 ]
+
+    def pooled(self) -> "Runs":
+        """The same runs, to be scored by `rmse` and not drawn."""
+        other = copy.copy(self)
+        other.measure, other.draws = POOLED, False
+        return other
+
+    def error(self, label: str) -> xr.DataArray:
+        return self[label][self.measure]
 
     def jobs(self) -> Iterator[Job]:
         setups = (setup for group in self.setups.values() for setup in group)

@@ -26,7 +26,8 @@ CAPTION = (
     "panels show the first seed. I and J pool all seeds, with standard deviations over blocks; "
     "J's stars are the paper's one-sided t-test on the 60 blocks' means. The paper does not print "
     "its order of blocks, so the shuffle is our own. A factor's share of a component is the "
-    "variance between its levels, in any order; the paper too orders the latencies by their means."
+    "variance between its levels, in any order; the paper too orders the latencies by their "
+    "means, so PC2 need not be linear in latency."
 )
 
 
@@ -34,7 +35,8 @@ def analyse(runs: Runs) -> Findings:
     shapes = {rule: geometries(runs, rule) for rule in RULES}
     rmse = {rule: errors(runs, rule) for rule in RULES}
     scores = [*_error_scores(rmse), *_geometry_scores(shapes)]
-    findings = Findings(weights_figure.draw(shapes, rmse, runs.seeds[0]), CAPTION, scores)
+    figure = weights_figure.draw(shapes, rmse, runs.seeds[0]) if runs.draws else None
+    findings = Findings(figure, CAPTION, scores)
     for trial, paper_t in PAPER_T.items():
         pair = (rmse[rule][..., trial - 1] for rule in RULES)
         test = stats.ttest_ind(*pair, axis=1, alternative="less")
@@ -47,8 +49,6 @@ def analyse(runs: Runs) -> Findings:
             for name, factor in (("probability", PROBABILITY), ("latency", LATENCY)):
                 share = _shares(each, factor)[:, pc]
                 findings.add(f"{rule}: share of PC{pc + 1} that {name} explains", share)
-        straight = [stats.pearsonr(LATENCY, g.ends[:, 1]).statistic ** 2 for g in each]
-        findings.add(f"{rule}: share of PC2 that a straight line in latency explains", straight)
         in_plane = [angle_between_factors(g.ends, PROBABILITY, LATENCY) for g in each]
         findings.add(f"{rule}: angle of the two axes in the plane (°)", in_plane)
         findings.add(f"{rule}: that angle in all of weight space (°)", [g.angle for g in each])
@@ -70,7 +70,7 @@ def _error_scores(rmse: Mapping[str, np.ndarray]) -> list[Score]:
         for t in COMPARED_TRIALS
     ]
     lead = mean["force"] - mean["hebbian"]
-    how = "FORCE's RMSE less the Hebbian rule's"
+    how = "FORCE's RMSE minus the Hebbian rule's"
     return [
         *scores,
         claim("fig8.behind_at_trial1", f"It starts behind: {how}", lead[:, 0], below=0),
@@ -109,7 +109,7 @@ def _geometry_scores(shapes: Mapping[str, list[Geometry]]) -> list[Score]:
         ),
         claim(
             "fig8.closer_than_force",
-            "They stay closer than FORCE's: its distance less the Hebbian rule's, over all trials",
+            "They stay closer than FORCE's: its distance minus the Hebbian rule's, over all trials",
             (distance["force"] - distance["hebbian"]).mean(axis=1),
             above=0,
         ),

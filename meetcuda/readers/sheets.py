@@ -42,7 +42,7 @@ def workbook_sheets(path: Path, sheet: str | None) -> Iterator[Lines]:
             yield _as_text(cells.to_python(skip_empty_area=False))
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"{path} is a damaged spreadsheet or another kind of archive: {error}"
+            f"{path} is a spreadsheet or an archive that cannot be read: {error}"
         ) from None
 
 

@@ -23,14 +23,22 @@ def free_run(
     params: Overrides = None,
     seed: int = 0,
 ) -> np.ndarray:
-    """Run the reservoir under its bias alone, with no cue and no feedback.
+    """Run a reservoir under its bias alone, with no cue and no feedback.
 
     Args:
-        preset, params: They give the time step, the filter, the noise and the start voltage.
+        network: The reservoir.
+        steps: How many steps to run.
+        backend: "auto", "cpu", "cuda" or "reference".
+        preset: It gives the time step, the filter, the noise and the start voltage.
+        params: Values that replace the preset's.
         seed: For the noise.
 
     Returns:
         The spikes: bool, (steps, neurons).
+
+    Examples:
+        >>> meetcuda.free_run(meetcuda.Network.draw(0), steps=200).shape
+        (200, 1000)
     """
     if not isinstance(network, Network):
         raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")

@@ -35,12 +35,24 @@ class Model:
     """A network with what it has learned. Training in stages gives the same bits as one run.
 
     Args:
-        seed, rule, preset, params, network: As for `meetcuda.run`.
+        seed: It fixes the network, the pauses and the events.
+        rule: The learning rule; the preset's own if None.
+        preset: "paper", "tuned" or "steady".
+        params: Values that replace the preset's.
+        network: Your own, in place of the one that the seed draws.
         events: The channels' names; those of the first schedule if left out.
+        cues: The cues' names, likewise.
 
     Attributes:
-        blocks, trials: How many it has been through.
-        time_scale: That of the first file of real trials, which later files then share.
+        blocks: How many blocks it has been through.
+        trials: How many trials it has been through.
+        time_scale: That of the last file of real trials, which later files then share.
+
+    Examples:
+        >>> model = meetcuda.Model(seed=0, preset="tuned")
+        >>> first, second = model.train("fig4h"), model.train("fig4g")
+        >>> int(second.trial[0])
+        101
     """
 
     def __init__(
@@ -72,7 +84,18 @@ class Model:
         reading: TrialOptions | None = None,
         progress: Progress | None = None,
     ) -> xr.Dataset:
-        """Go through further blocks and return their result. An error changes nothing."""
+        """Go through further blocks. After an error the model is as it was.
+
+        Args:
+            schedule: A built-in name, a list of `Block`, or a file.
+            backend: "auto", "cpu", "cuda" or "reference".
+            record: What to keep besides the predictions.
+            reading: How to read `schedule`, if it is a file of real trials.
+            progress: Called with the trials done and the trials in all.
+
+        Returns:
+            The result of these blocks, as from `run`.
+        """
         reading = as_options(reading)
         reading = (
             replace(reading, time_scale=self.time_scale) if reading.time_scale is None else reading
@@ -107,7 +130,12 @@ class Model:
         return result
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one safetensors file that holds the network too."""
+        """Write one safetensors file, which holds the network too.
+
+        Args:
+            path: The file to write.
+            overwrite: Replace it if it exists.
+        """
         check_output(Path(path), overwrite)
         arrays = self.network.stored("network.")
         facts = {name: getattr(self, name) for name in _FACTS} | {
@@ -119,6 +147,14 @@ class Model:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Model":
+        """Read what `save` wrote.
+
+        Args:
+            path: The file.
+
+        Returns:
+            A model that goes on with the same bits.
+        """
         arrays, facts = load_arrays(Path(path), MODEL)
         model = cls(
             facts["seed"],
@@ -136,7 +172,15 @@ class Model:
 
     @classmethod
     def from_checkpoint(cls, folder: str | PathLike[str], seed: int = 0) -> "Model":
-        """The trained network of one finished seed of a checkpointed run."""
+        """Take a trained network out of a checkpointed run.
+
+        Args:
+            folder: The checkpoint.
+            seed: One of its seeds that has finished.
+
+        Returns:
+            A model that can go through more blocks.
+        """
         (seed,) = as_seeds([seed])
         manifest = read_manifest(Path(folder), CHECKPOINT)
         settings = manifest["settings"]

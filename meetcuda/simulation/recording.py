@@ -22,6 +22,11 @@ class Recording:
         trials: In which trials, counted from 1; all if None.
         weights: Keep both readouts' weights after every trial.
         traces: Keep `when`, `prediction` and `target`. They are most of a result's size.
+
+    Examples:
+        >>> record = meetcuda.Recording(variables=["voltage"], neurons=range(5), trials=[100])
+        >>> meetcuda.run("fig4a", record=record).voltage.shape
+        (1, 1, 2, 330, 5)
     """
 
     spikes: bool = False

@@ -42,12 +42,13 @@ def run(
 
     Args:
         schedule: A built-in name such as "fig7", a list of `Block`, or a file.
-        rule: "hebbian", "calibrated", "force", "offline" or "single"; the preset's own if None.
-        preset: "paper" or "tuned".
+        rule: "hebbian", "calibrated", "force", "offline", "single" or a `Rule`. If None, the
+            preset's own.
+        preset: "paper", "tuned" or "steady".
         seeds: One seed or several. A seed fixes the network, the jitters and the events.
         params: Values that replace the preset's, such as `{"n_neurons": 2000}`.
         backend: "auto", "cpu", "cuda" or "reference".
-        threads: How many networks run at once on the CPU; one a core if None.
+        threads: How many CPU threads to use; one a core if None.
         record: What to keep besides the predictions.
         network: Your own, in place of those that the seeds draw.
         reading: How to read `schedule`, if it is a file of real trials.
@@ -57,11 +58,16 @@ def run(
 
     Returns:
         `rmse` (seed, trial), `what` (seed, trial, channel), `when` and `prediction`
-        (seed, trial, time, channel), and more; see docs/interface.md.
+        (seed, trial, time, channel), and more; the page on running MEET lists all.
 
     Raises:
         InputError: Before any work, if a setting cannot be used.
         DivergenceError: If a network's state leaves the finite range.
+
+    Examples:
+        >>> result = meetcuda.run("fig4a", seeds=range(2))
+        >>> result.rmse.shape, result.prediction.shape
+        ((2, 100), (2, 100, 200, 2))
     """
     setup = Setup.create(schedule, rule, preset, params, record, network, reading)
     jobs = [Job(setup, seed) for seed in as_seeds(seeds)]
@@ -76,7 +82,22 @@ def rerun(
     threads: int | None = None,
     network: Network | None = None,
 ) -> xr.Dataset:
-    """Run a result again from the settings that it carries."""
+    """Run a result again, from the settings that it carries.
+
+    Args:
+        result: From `run` or `load_result`. Its seeds are run on its whole schedule.
+        backend: "auto", "cpu", "cuda" or "reference".
+        threads: How many CPU threads to use; one a core if None.
+        network: The same network of your own, if the result used one.
+
+    Returns:
+        A result with the same bits, on any compiled backend.
+
+    Examples:
+        >>> result = meetcuda.run("fig4a")
+        >>> meetcuda.rerun(result).equals(result)
+        True
+    """
     check_is_result(result)
     if "seed" not in result.coords:
         raise InputError("the result has no 'seed'; was it averaged away or renamed?")

@@ -35,15 +35,33 @@ _LEARN, _DEFER, _AVERAGE, _MARK, _READ_IDENTITY, _LEARN_IDENTITY = (flag.value f
 class Stepper:
     """A batch of networks, one for each seed, that advance one step a call.
 
-    The tensors below are on the backend's device. They are updated in place and never replaced.
+    Use it when the next input depends on the last output. The tensors below are on the backend's
+    device. They are updated in place and never replaced.
+
+    Args:
+        seeds: One seed or several.
+        channels: How many outputs each readout has, up to 8.
+        least_squares: Learn by FORCE. The other rules are patterns of `set` calls.
+        preset: "paper", "tuned" or "steady".
+        params: Values that replace the preset's.
+        network: Your own, in place of those that the seeds draw.
+        backend: "auto", "cpu" or "cuda".
 
     Attributes:
-        when, what: (networks, channels), the latest outputs of the two readouts.
+        when: (networks, channels), the timing readout's latest output.
+        what: (networks, channels), the identity readout's latest output.
         spikes: (networks, neurons), bool, of the latest step.
         voltage: (networks, neurons).
         current: (networks, neurons), yours to write. It is added to each neuron's input.
         controls: (networks, 10), int32: a program row for each network. `set` fills it, or you
             can, on the device; `meetcuda.backends.program` names its columns and flags.
+
+    Examples:
+        >>> stepper = meetcuda.Stepper(seeds=range(4), backend="cpu")
+        >>> stepper.set(cue=True, teacher=[0], gate=[0, 1])
+        >>> stepper.step()
+        >>> tuple(stepper.when.shape)
+        (4, 2)
     """
 
     def __init__(
@@ -57,7 +75,6 @@ class Stepper:
         network: Network | None = None,
         backend: str | Backend = "auto",
     ) -> None:
-        """`least_squares` chooses FORCE's update. The other rules are patterns of `set` calls."""
         p, rule = resolve_model("force" if least_squares else "hebbian", preset, params, network)
         self.seeds = as_seeds(seeds)
         self.channels = channels = whole_number("channels", channels, 1, MAX_EVENTS)
@@ -105,7 +122,8 @@ class Stepper:
         """Set what every network does on each step from now on. What is left out is off.
 
         Args:
-            cue, stimulus: The inputs that are on.
+            cue: Whether the cue is on.
+            stimulus: The channels whose event drives the reservoir.
             teacher: The channels whose timing target is 1.
             gate: The channels whose timing weights learn.
             average: Add the trace to the mean that the identity readout sees.

@@ -16,7 +16,16 @@ from meetcuda.storage.locks import held_elsewhere
 
 
 def save_result(result: xr.Dataset, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a result whole or not at all. An existing file is kept unless `overwrite` is set."""
+    """Write a result as netCDF, whole or not at all.
+
+    Args:
+        result: From `run`, or anything that xarray has made of results.
+        path: The file to write.
+        overwrite: Replace it if it exists.
+
+    Examples:
+        >>> meetcuda.save_result(meetcuda.run("fig4a"), "fig4a.nc")
+    """
     if not isinstance(result, xr.Dataset):
         raise InputError(f"result is a {type(result).__name__}, not an xarray.Dataset")
     check_output(Path(path), overwrite)
@@ -65,7 +74,19 @@ def write_netcdf(result: xr.Dataset, path: Path) -> None:
 
 
 def load_result(path: str | PathLike[str]) -> xr.Dataset:
-    """Read a result into memory."""
+    """Read a result into memory.
+
+    Args:
+        path: A file from `save_result` or from `meetcuda run`.
+
+    Returns:
+        The result. One that was stored without `paper_rmse` gets it if it has its traces.
+
+    Examples:
+        >>> meetcuda.save_result(meetcuda.run("fig4a"), "fig4a.nc", overwrite=True)
+        >>> meetcuda.load_result("fig4a.nc").sizes["trial"]
+        100
+    """
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} is missing or not a file")

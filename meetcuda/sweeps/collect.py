@@ -39,11 +39,23 @@ def _open(folder: str | PathLike[str]) -> tuple[Grid, RunStore]:
 
 
 def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKABLE) -> xr.Dataset:
-    """All runs, with the swept parameters, `rule`, `schedule` and `seed` as dimensions.
+    """Open a sweep, finished or not, as one dataset.
 
-    Each run has `status` ("done", "diverged" or "missing"), `failure` and `end_rmse`, the mean of
-    the last 10 trials of each block. Those of `variables` that the runs kept are added. NaN stands
-    where a run has no value: it did not finish, or has fewer trials, times or channels.
+    Args:
+        folder: The sweep's folder.
+        variables: Which of the runs' variables to add, of those that they kept.
+
+    Returns:
+        A dataset over the swept parameters, `rule`, `schedule` and `seed`. Each run has `status`
+        ("done", "diverged" or "missing"), `failure`, and `end_rmse`, the mean of the last 10 trials
+        of each block. NaN stands where a run did not finish, or has fewer trials, times or
+        channels.
+
+    Examples:
+        >>> grid = {"schedules": "fig4a", "seeds": "0-1", "grid": {"n_neurons": [50, 100]}}
+        >>> summary = meetcuda.sweep(grid, "sizes")
+        >>> meetcuda.open_sweep("sizes").rmse.dims
+        ('n_neurons', 'rule', 'schedule', 'seed', 'trial')
     """
     variables = listed("variables", variables, 100)
     for name in variables:
@@ -128,7 +140,24 @@ def open_sweep_run(
     schedule: str | None = None,
     **setting: Any,
 ) -> xr.Dataset:
-    """One run's whole result, with any recording. What is left out is the first of its list."""
+    """Open one run of a sweep.
+
+    Args:
+        folder: The sweep's folder.
+        seed: The run's seed; the sweep's first if None.
+        rule: Its rule, likewise.
+        schedule: Its schedule's name, likewise.
+        **setting: Its value of each swept parameter, likewise.
+
+    Returns:
+        The whole result, with any recording.
+
+    Examples:
+        >>> grid = {"schedules": "fig4a", "seeds": "0-1", "grid": {"n_neurons": [50, 100]}}
+        >>> summary = meetcuda.sweep(grid, "sizes")
+        >>> meetcuda.open_sweep_run("sizes", n_neurons=100, seed=1).rmse.shape
+        (1, 100)
+    """
     grid, store = _open(folder)
     schedules = {entry.name: entry for entry in grid.schedules}
     schedule = grid.schedules[0].name if schedule is None else plain(schedule)

@@ -33,12 +33,21 @@ def sweep(
     """Make every run of a grid that the folder `out` does not hold yet.
 
     Args:
-        grid: A TOML file, or a mapping with the same keys; see docs/long-runs.md.
+        grid: A TOML file, or a mapping with the same keys; the page on long runs lists them.
+        out: The sweep's folder.
         scheduler: A Dask scheduler's address, or a `distributed.Client`. Local threads if None.
-        backend, threads, progress: As for `meetcuda.run`.
+        backend: "auto", "cpu", "cuda" or "reference".
+        threads: How many CPU threads to use; one a core if None.
+        progress: Called with the trials done and the trials in all.
 
     Returns:
         The summary, with `end_rmse`, `status` and `failure` for each run. `open_sweep` gives more.
+
+    Examples:
+        >>> grid = {"schedules": "fig4a", "seeds": "0-1", "grid": {"n_neurons": [50, 100]}}
+        >>> summary = meetcuda.sweep(grid, "sizes")
+        >>> summary.end_rmse.shape
+        (2, 1, 1, 2)
     """
     check_backend_name(backend)
     if scheduler is not None and threads is not None:

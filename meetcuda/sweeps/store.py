@@ -80,8 +80,13 @@ class RunStore:
         self.path(job).parent.mkdir(parents=True, exist_ok=True)
         write_bytes(self.path(job), packed)
 
-    def missing(self, jobs: Iterable[Job]) -> Iterable[Job]:
-        return (job for job in jobs if self.summary(job) is None)
+    def missing(self, jobs: Iterable[Job], needed: str | None = None) -> Iterable[Job]:
+        """Those still to be made, or stored with neither this error nor the traces that give it."""
+        return (job for job in jobs if self.summary(job) is None or self._lacks(job, needed))
+
+    def _lacks(self, job: Job, variable: str | None) -> bool:
+        layout = load_facts(self.path(job), RUN).get("layout") if variable else None
+        return layout is not None and not {variable, "prediction"} & set(layout["data_vars"])
 
     def fill(
         self, jobs: Iterable[Job], trials: int, workers: Workers, progress: Progress | None

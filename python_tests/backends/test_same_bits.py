@@ -24,6 +24,11 @@ CASES = {
     "all firing": {"n_neurons": 1024, **ALL_FIRING},
     "sparse": {"n_neurons": 1100, "connection_density": 0.03},
     "sparse, all firing": {"n_neurons": 1024, "connection_density": 0.03, **ALL_FIRING},
+    "sparse, past 16 bits, all firing": {
+        "network": own_network(
+            1024, bias=1e4, weights=np.eye(1024)[[0] * 1024] * np.linspace(-1, 3, 1024)[:, None]
+        )
+    },
     "own sparse weights": {"network": released_cases.own_network(1100, 0.02)},
     "own weights": {"network": own_network(300)},
     "own weights, all firing": {"network": own_network(300, bias=1e4)},

@@ -101,6 +101,7 @@ def test_without_a_response_the_rates_predict_the_sequence():
 def test_the_held_out_fold_does_not_choose_the_rate():
     random = np.random.default_rng(0)
     response, predictors = random.normal(size=100), random.normal(size=(2, 100, 1))
+    response[::5] *= 3
     predictors[0, :, 0] += 0.3 * response
     predictors[1, ::5, 0] = 50 * response[::5]  # it knows the first fold alone
     best = best_candidates([score(predictors, np.ones((100, 1)), response, "rt", 5)])
@@ -210,7 +211,9 @@ def test_simulated_participants_give_back_their_identity_rates():
         reports((0.1,)), 16, kind="probability", given="after", **SMALL | {"grid": 12}
     )
     assert summary.rate_recovery(recovery)["learning_rate_what"] >= 0.9
-    assert summary.model_recovery(recovery).loc["previous", ["previous", "delta"]].sum() > 0.8
+    shares = summary.model_recovery(recovery)
+    assert shares.loc["previous"].idxmax() == "previous"
+    assert shares.loc["reservoir", ["previous", "covariates"]].sum() < 0.2
 
 
 def test_a_cluster_gives_the_same_fit():

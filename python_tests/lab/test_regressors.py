@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from mne.decoding import ReceptiveField
 from nilearn.glm.first_level import make_first_level_design_matrix
+from sklearn.linear_model import Ridge
 
 import meetcuda
 from helpers import contents
@@ -133,6 +134,7 @@ def validator_errors(folder):
     return [issue["code"] for issue in report["issues"]["issues"] if issue["severity"] == "error"]
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
 def test_a_bids_folder_with_one_unreadable_participant(cli, dataset):
     (dataset / "sub-01/eeg/sub-01_task-cue_run-10_events.tsv").write_bytes(b"\0\1")
     out = dataset / "derivatives" / "meetcuda"
@@ -225,5 +227,7 @@ def test_mne_takes_the_signal():
         assert not raw.get_data(tmin=trial.onset - 0.5, tmax=trial.onset + 0.2).any()
 
     eeg = np.roll(raw.get_data("prediction_face").T, 5, axis=0)
-    field = ReceptiveField(0, 0.2, rate, names, estimator=1e-3).fit(raw.get_data().T, eeg)
+    field = ReceptiveField(0, 0.2, rate, names, estimator=Ridge(1e-3, fit_intercept=False)).fit(
+        raw.get_data().T, eeg
+    )
     assert field.delays_[field.coef_[0, 0].argmax()] == 5

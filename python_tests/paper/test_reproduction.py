@@ -56,6 +56,18 @@ def test_everything_on_a_small_network(cli, tmp_path):
     assert set(scores.verdict) == {"holds", "differs"}
 
     page = html.unescape((tmp_path / "report.html").read_text())
+    pooled = pd.read_csv(tmp_path / "scorecard-pooled.csv")
+    assert page.count('class="pooled differs"') == (pooled.verdict == "differs").sum()
+    own = meetcuda.load_result(tmp_path / "results" / "fig7-force.nc")
+    for table, name in ((scores, "paper_rmse"), (pooled, "rmse")):
+        expected = float(meetcuda.end_of_block(own[name], 1).mean())
+        assert table.ours[table.id == "fig7.force"].item() == pytest.approx(expected)
+    assert ("scores 0.251" in page, "scores 0.195" in page, page.count("chosen on</em>")) == (
+        True,
+        True,
+        12,
+    )
+    assert (tmp_path / "scorecard.md").read_text().count("\n| `") == len(scores)
     assert "This is not the paper's model" in page
     assert page.count('class="differs"') == (scores.verdict == "differs").sum()
     assert re.findall(r'(?:src|href)="(?!data:|#)', page) == []

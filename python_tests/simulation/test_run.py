@@ -117,3 +117,11 @@ def test_a_stop_is_heard_while_the_network_is_drawn():
     backend.load = lambda *arguments: pytest.fail("it went on to load the network")
     run_batch([job], backend, answers.pop)
     assert (answers, job.done) == ([], 0)
+
+
+def test_paper_rmse_is_the_mean_of_each_channels_over_the_whole_trial():
+    result = quick_run(seeds=[0, 1], params={"rmse_ms": 10})
+    squares = (result.prediction.astype(float) - result.target) ** 2
+    np.testing.assert_allclose(result.paper_rmse, np.sqrt(squares.mean("time")).mean("channel"))
+    bare = quick_run(seeds=[0, 1], record=meetcuda.Recording(traces=False))
+    assert bare.paper_rmse.equals(result.paper_rmse)

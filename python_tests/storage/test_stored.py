@@ -3,17 +3,23 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import meetcuda
-from helpers import assert_same_bits
+from helpers import assert_same_bits, backend_named
 from meetcuda.paper.reproduction import COLUMNS
+from meetcuda.simulation.engine import run_batch
+from meetcuda.simulation.job import Job
+from meetcuda.simulation.setup import Setup
 from meetcuda.storage import formats
 from meetcuda.storage.arrays import load_arrays
 from meetcuda.storage.folders import read_manifest
+from meetcuda.sweeps.store import RunStore, pack_run
 
 STORED = Path(__file__).parents[1] / "stored"
 BLOCK = meetcuda.Block({"A": 0.5, "B": 0.3}, {"A": 4, "B": 8}, 110)
@@ -33,7 +39,9 @@ def test_every_format_has_a_stored_file_of_its_current_version():
 
 def test_result():
     stored = meetcuda.load_result(STORED / "result-v1.nc")
-    assert_same_bits(meetcuda.rerun(stored), stored)
+    assert "paper_rmse" not in xr.load_dataset(STORED / "result-v1.nc", engine="h5netcdf")
+    again = meetcuda.rerun(stored)
+    assert_same_bits(again if "when" in stored else again.drop_vars("paper_rmse"), stored)
 
 
 def test_checkpoint(tmp_path):
@@ -68,12 +76,47 @@ def test_sweep():
     sweep = meetcuda.open_sweep(STORED / "sweep-v1")
     assert sweep.status.values.ravel().tolist() == ["done", "diverged"]
     assert sweep.rmse[0].values.ravel().tolist() == fresh().rmse.values.ravel().tolist()
+    assert sweep.paper_rmse.isnull().all(), "it kept no traces"
 
 
 def test_reproduction():
     assert read_manifest(STORED / "reproduction-v1", formats.REPRODUCTION)["format_version"] == 1
     header = (STORED / "reproduction-v1" / "scorecard.csv").read_text().splitlines()[0]
     assert header.split(",") == COLUMNS
+
+
+def test_an_older_reproduction_runs_again_only_what_lacks_the_papers_measure(tmp_path):
+    folder = shutil.copytree(STORED / "reproduction-v1", tmp_path / "paper")
+    store, small = RunStore(folder), {"n_neurons": 12, "jitter_ms": 0}
+    jobs = [
+        Job(Setup.create("fig4a", params=small, record=meetcuda.Recording(traces=t)), 0)
+        for t in (True, False)
+    ]
+    for job in jobs:
+        run_batch([job], backend_named("cpu"))
+        for part in job.parts:
+            del part["paper_rmse"]
+        with mock.patch("meetcuda.simulation.result.__version__", "0.1.0"):
+            store.put(job, pack_run(job, "cpu"))
+    assert list(store.missing(jobs)) == []
+    assert list(store.missing(jobs, "paper_rmse")) == jobs[1:]
+    assert store.load(jobs[0]).paper_rmse.equals(meetcuda.run("fig4a", params=small).paper_rmse)
+    assert "paper_rmse" not in store.load(jobs[1])
+    meetcuda.reproduce("fig3", folder, params=small)
+    assert (folder / "reproduction.json").read_text() == (
+        STORED / "reproduction-v2/reproduction.json"
+    ).read_text()
+
+
+def test_fit(tmp_path):
+    folder = shutil.copytree(STORED / "fit-v1", tmp_path / "fit")
+    reports, trials = [], pd.DataFrame({"event": list("AABA" * 5)})
+    fits = meetcuda.fit(
+        trials, out=folder, grid=3, params={"n_neurons": 12}, progress=lambda *r: reports.append(r)
+    )
+    stored = pd.read_csv(STORED / "fit-v1" / "fits.tsv", sep="\t")
+    assert reports == [(0, 0)]
+    assert fits.cv_log_likelihood.tolist() == pytest.approx(stored.cv_log_likelihood.tolist())
 
 
 def test_regressors():

@@ -70,7 +70,9 @@ def rate_recovery(recovery: pd.DataFrame) -> dict[str, float]:
 
 def model_recovery(recovery: pd.DataFrame) -> pd.DataFrame:
     """For each true model, the share of its participants that each model fits best."""
-    best = recovery.loc[recovery.groupby(["true_model", "simulated"]).cv_log_likelihood.idxmax()]
+    # A delta rule at rate 1 is the previous trial. Such a tie goes to the simpler model.
+    scores = recovery.cv_log_likelihood + 1e-6 * recovery.model.map(MODELS.index)
+    best = recovery.loc[scores.groupby([recovery.true_model, recovery.simulated]).idxmax()]
     return pd.crosstab(best.true_model, best.model, normalize="index").reindex(
         index=MODELS, columns=MODELS, fill_value=0.0
     )
