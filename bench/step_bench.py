@@ -110,7 +110,7 @@ class Bench:
         print_table(list(rows[0]), [list(row.values()) for row in rows])
 
     def peers(self) -> Targets:
-        best = self.kernels[0]
+        best = "cpu"
         for name, (n_neurons, density, share, least) in list(RACES.items())[
             : 1 if self.quick else None
         ]:
@@ -136,7 +136,7 @@ class Bench:
         )
         contenders = {
             name: workload.ours(trials, backend=name, **given)
-            for name in self.kernels[: None if small else 1]
+            for name in ("cpu", *self.kernels[1:] * small)
         }
         for name in ("reference", "reference:dense") if small else ():
             # They are so slow that a short run's fixed costs are lost in it.
@@ -149,7 +149,7 @@ class Bench:
                 contenders[name] = stack.enter_context(peers.started(peer, folder, steps))
             race = Race.run(contenders, self.repeats)
         for name in self.others:
-            if abs(race.rate(name) / (ours := race.rate(self.kernels[0])) - 1) > RATE_TOLERANCE:
+            if abs(race.rate(name) / (ours := race.rate("cpu")) - 1) > RATE_TOLERANCE:
                 raise SystemExit(
                     f"{name} fires at {race.rate(name):.2f} Hz and meetcuda at {ours:.2f} Hz, so "
                     "their times cannot be compared"

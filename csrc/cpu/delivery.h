@@ -2,7 +2,7 @@
 #pragma once
 
 #include "crew.h"
-#include "vectors.h"
+#include "scatter.h"
 
 namespace meetcuda::cpu {
 namespace {
@@ -19,10 +19,12 @@ class Delivery {
         crew_(crew),
         rise_(tensors.neurons + kSynapseRise * shape.width),
         rows_(reinterpret_cast<uint32_t*>(tensors.scratch + kBankRows * shape.width)),
-        // A sparse target is only masked, so its sums and totals need the spare rows after them.
+        // A sparse target is only masked, so its totals need the spare rows after them.
         totals_(reinterpret_cast<int32_t*>(tensors.scratch +
                                            (shape.sparse ? kBankRows : kBankTotals) * shape.width)),
-        sums_(reinterpret_cast<int16_t*>(tensors.scratch + kBankSums * shape.width)) {
+        sums_(shape.sparse
+                  ? sparse_sums_
+                  : reinterpret_cast<int16_t*>(tensors.scratch + kBankSums * shape.width)) {
     memset(sums_, 0, kBanks * width_ * sizeof(int16_t));
   }
 
@@ -142,52 +144,29 @@ class Delivery {
   // Few sparse rows meet at one target, so 16 bits nearly always do, and stay in the nearest cache.
   template <bool kTwoPlanes>
   void deliver_sparse(const int32_t* spikes, int count) {
-    if (scatter<kTwoPlanes>(reinterpret_cast<uint16_t*>(sums_), spikes, count)) return;
     memset(sums_, 0, kBanks * width_ * sizeof *sums_);
-    scatter<kTwoPlanes>(reinterpret_cast<uint32_t*>(totals_), spikes, count);
+    bool fits = true;
+    for (int done = 0; fits && done < count; done += kMaxRows) {
+      const int more = least(count - done, kMaxRows);
+      scatter<kTwoPlanes>(reinterpret_cast<uint16_t*>(sums_), spikes + done, more, t_, s_);
+      fits = count <= kMaxRows ||
+             (in_range(sums_, 0) && in_range(sums_ + width_, kTwoPlanes ? -0x4000 : 0));
+    }
+    if (fits) return;
+    memset(sums_, 0, kBanks * width_ * sizeof *sums_);
+    memset(totals_, 0, kBanks * width_ * sizeof *totals_);
+    scatter<kTwoPlanes>(reinterpret_cast<uint32_t*>(totals_), spikes, count, t_, s_);
     pay_totals(0, width_);
   }
 
-  // Returns whether every total stayed within int16. The op does not read the rows to check them,
-  // so each index is kept in bounds here.
-  template <bool kTwoPlanes, class Total>
-  __attribute__((noinline)) bool scatter(Total* totals, const int32_t* spikes, int count) {
-    uint32_t seen = 0;
-    constexpr int kAhead = 4, kPairs = 4;
-    const uint32_t length = s_.synapses, width = width_, mask = ~0u >> __builtin_clz(width - 1);
-    const auto start = [&](int source) {
-      const uint32_t at = t_.row_starts[source];
-      return t_.synapses + (at < length ? at : length);
-    };
-    memset(totals, 0, kBanks * width * sizeof *totals);
-    for (int n = 0; n < count; ++n) {
-      // Rows are too short for the hardware to see them coming.
-      const int coming = spikes[least(n + kAhead, count - 1)];
-      for (auto *at = start(coming), *end = start(coming + 1); at < end; at += 16) {
-        __builtin_prefetch(at);
-      }
-      Total* const bank = totals + (!kTwoPlanes && t_.inhibitory[spikes[n]] ? width : 0);
-      const auto add = [&](uint32_t synapse) {
-        Total* total = bank + (synapse >> kTargetShift & mask);
-        seen |= total[0] += synapse & 0xff;
-        // This one has a sign. Moved up by a quarter, it too reaches the top bit before it wraps.
-        if constexpr (kTwoPlanes)
-          seen |= (total[width] += (synapse >> 8 & 0xff) - kHighByteOffset) + 0x4000;
-      };
-      // A processor that may not guess waits with each load for the address of the last store.
-      // So several synapses are loaded before any of their stores.
-      const uint32_t *at = start(spikes[n]), *const end = start(spikes[n] + 1);
-      for (; end - at >= 2 * kPairs; at += 2 * kPairs) {
-        uint64_t pairs[kPairs];
-        for (int k = 0; k < kPairs; ++k) pairs[k] = load<uint64_t>(at + 2 * k);
-        for (const uint64_t pair : pairs) {
-          add(pair);
-          add(pair >> 32);
-        }
-      }
-      for (; at < end; ++at) add(*at);
-    }
-    return !(seen & 0x8000);
+  // Whether a bank's sums lie in the half of int16 from `low` up. From there, kMaxRows more rows
+  // cannot wrap round into that half again, so no overflow goes unseen.
+  bool in_range(const int16_t* sums, int low) const {
+    using Words = uint16_t __attribute__((vector_size(4 * kLanes)));
+    Words seen = {};
+    for (int i = 0; i < width_; i += 2 * kLanes)
+      seen |= load<Words>(sums + i) - static_cast<uint16_t>(low);
+    return at_least(to_floats(bit_cast<Ints>(seen >> 15)), 1.0f) == 0;
   }
 
   void pay_totals(int begin, int end) {
@@ -209,6 +188,7 @@ class Delivery {
   int32_t* const totals_;
   int16_t* const sums_;
   int counts_[kBanks] = {};
+  alignas(64) int16_t sparse_sums_[kSparseSums];
 };
 
 }  // namespace

@@ -50,6 +50,8 @@ def choose_backend(
     if kind == "cuda":
         return cuda.cuda_backend(int(variant) if variant else None)
     cpu = CpuBackend(variant)
+    if shape.synapses and not variant and cpu.instruction_set == "avx512":
+        cpu = CpuBackend("avx2")  # sparse delivery is scalar, and AVX-512 can slow the clock
     # A GPU would have to fill in a sparse network's zeros, and read them.
     could_win = not shape.synapses and (networks > threads or shape.n_neurons > ONE_BLOCK_NEURONS)
     if kind == "auto" and could_win and cuda.has_gpu():

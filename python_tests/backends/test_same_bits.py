@@ -29,6 +29,7 @@ CASES = {
             1024, bias=1e4, weights=np.eye(1024)[[0] * 1024] * np.linspace(-1, 3, 1024)[:, None]
         )
     },
+    "sparse, many spikes": {"n_neurons": 2100, "connection_density": 0.03, "bias_mean": 12},
     "own sparse weights": {"network": released_cases.own_network(1100, 0.02)},
     "own weights": {"network": own_network(300)},
     "own weights, all firing": {"network": own_network(300, bias=1e4)},

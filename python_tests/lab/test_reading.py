@@ -224,5 +224,5 @@ def test_workbooks_and_data_frames_read_as_text_does(suffix, tmp_path):
 
 def test_a_damaged_workbook_is_refused(tmp_path):
     (tmp_path / "a.xlsx").write_bytes(b"PK\x03\x04 and no more")
-    with pytest.raises(InputError, match="spreadsheet .* cannot be read"):
+    with pytest.raises(InputError, match=r"spreadsheet .* cannot be read"):
         meetcuda.regressors(tmp_path / "a.xlsx")

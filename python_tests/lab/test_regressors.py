@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import mne
@@ -134,10 +135,10 @@ def validator_errors(folder):
     return [issue["code"] for issue in report["issues"]["issues"] if issue["severity"] == "error"]
 
 
-@pytest.mark.filterwarnings("default::UserWarning")
 def test_a_bids_folder_with_one_unreadable_participant(cli, dataset):
     (dataset / "sub-01/eeg/sub-01_task-cue_run-10_events.tsv").write_bytes(b"\0\1")
     out = dataset / "derivatives" / "meetcuda"
+    warnings.simplefilter("default")
     code, printed = cli(
         "regressors", dataset, "--task", "cue", "--out", out, "--signal", 20, *FLAGS
     )
