@@ -7,6 +7,9 @@
 #include "../arithmetic.h"
 
 #define MEET_DEVICE __device__ __forceinline__
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
+#define __nanosleep(time)  // older cards just spin
+#endif
 
 namespace meetcuda::cuda {
 

@@ -22,18 +22,21 @@ LEAST_DRIVERS = {12: 525, 13: 580}
 
 def has_gpu() -> bool:
     """Whether there seems to be a card, usable or not."""
-    return torch.cuda.is_available() or (
-        torch.version.cuda is not None and torch.cuda.device_count() > 0
-    )
+    if torch.version.cuda is None:
+        return torch.cuda.is_available() or Path("/proc/driver/nvidia/gpus").is_dir()
+    return torch.cuda.is_available() or torch.cuda.device_count() > 0
 
 
 def missing_for_cuda() -> list[str]:
     """What stands between this installation and a GPU run."""
     missing = []
     if not extension().cuda_built:
-        missing.append(f"the CUDA kernels were not built ({extension().cuda_note})")
+        missing.append(
+            f"the CUDA kernels were not built ({extension().cuda_note}), so install meetcuda "
+            "again with nvcc at hand"
+        )
     if torch.version.cuda is None:
-        missing.append(f"torch {torch.__version__} is a build without CUDA")
+        missing.append(f"torch {torch.__version__} is a build without CUDA, so install one with it")
     elif not torch.cuda.is_available():
         missing.append("torch sees no GPU (check the driver and CUDA_VISIBLE_DEVICES)")
     if not missing:

@@ -112,7 +112,9 @@ class Destination:
 
     def signals(self) -> list[Path]:
         if self.in_folder:
-            return [self.path / f"{stem}_desc-meetcuda_stim.tsv.gz" for stem in self._stems()]
+            return [
+                self.path / f"{stem}_recording-prediction_stim.tsv.gz" for stem in self._stems()
+            ]
         stem = self.path.stem.removesuffix("_events")
         extras = (
             [f"_{Path(name).name}" for name in self._stems()] if len(self.recordings) > 1 else [""]
@@ -137,10 +139,9 @@ class Destination:
                 "DatasetType": "derivative",
             }
             _write_json(self.path / DESCRIPTION, facts | {"GeneratedBy": [made_by]})
-        for path, recording in (
-            zip(self.signals(), self.recordings, strict=True) if signal is not None else ()
-        ):
-            _write_signal(path, _rows(signal, recording))
+        if signal is not None:
+            for path, samples in zip(self.signals(), _by_run(signal, self.recordings), strict=True):
+                _write_signal(path, samples)
 
     def rehearse(
         self, table: pd.DataFrame, modulators: Sequence[str] | None
@@ -150,10 +151,7 @@ class Destination:
             raise InputError("modulators are for the format glm")
         parts = [(self.path, table)]
         if self.in_folder:
-            parts = [
-                (path, _rows(table, r))
-                for path, r in zip(self.tables(), self.recordings, strict=True)
-            ]
+            parts = list(zip(self.tables(), _by_run(table, self.recordings), strict=True))
         return [(path, *self._laid_out(rows, modulators)) for path, rows in parts]
 
     def _laid_out(
@@ -165,17 +163,28 @@ class Destination:
         about = {k: v for k, v in table.attrs["meetcuda"].items() if k != "recordings"} | {
             "unit": "s"
         }
-        return rows, describe_columns(rows, about["events"], "s") | {"meetcuda": about}
+        described: dict[str, Any] = {"Description": "What the model expected before each trial."}
+        return rows, described | describe_columns(rows, about["events"], "s") | {"meetcuda": about}
 
 
 def _plain(value: object) -> str:
     return re.sub(r"[\W_]", "", str(value))[:40]
 
 
-def _rows(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
-    for name, value in recording["rows"].items():
-        table = table[table[name] == value] if name in table else table
-    return table
+def _by_run(table: pd.DataFrame, recordings: Sequence[Recording]) -> list[pd.DataFrame]:
+    """Each recording's rows. Their attrs name that recording alone, as pandas copies them often."""
+    plain = pd.DataFrame(table)
+    plain.attrs = {}
+    names = [name for recording in recordings[:1] for name in recording["rows"] if name in table]
+    groups = dict(iter(plain.groupby(names, sort=False))) if names else {(): plain}
+    parts = []
+    for recording in recordings:
+        rows = groups.get(tuple(recording["rows"][name] for name in names), plain[:0])
+        rows.attrs = dict(table.attrs)
+        if "meetcuda" in table.attrs:
+            rows.attrs["meetcuda"] = table.attrs["meetcuda"] | {"recordings": [recording]}
+        parts.append(rows)
+    return parts
 
 
 def _sidecar(path: Path) -> Path:
@@ -196,8 +205,8 @@ def _write_signal(path: Path, signal: pd.DataFrame) -> None:
         "StartTime": 0,
         "Columns": list(values.columns),
     }
-    meaning = {"Description": "The model's prediction that this event is under way."}
-    _write_json(_sidecar(path), about | dict.fromkeys(values.columns, meaning))
+    meaning = {"Description": "The model's prediction that an event is under way."}
+    _write_json(_sidecar(path), about | meaning | dict.fromkeys(values.columns, meaning))
 
 
 def save_regressors(
@@ -223,7 +232,7 @@ def save_regressors(
         >>> meetcuda.save_regressors(table, "sub-01_task-cue_events.tsv", format="bids")
     """
     known = table.attrs.get("meetcuda", {}).get("recordings", [])
-    recordings = [recording for recording in known if len(_rows(table, recording))]
+    recordings = [r for r, rows in zip(known, _by_run(table, known), strict=True) if len(rows)]
     Destination.create(Path(path), format, recordings, overwrite).write(
         table, modulators=modulators
     )

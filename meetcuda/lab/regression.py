@@ -48,6 +48,7 @@ class Analysis:
         preset: str,
         params: Overrides,
         seeds: Seeds,
+        fits_rates: bool = False,
     ) -> "Analysis":
         p, rule = resolve_model(rule, preset, params, None)
         if not as_rule(rule).identity:
@@ -56,7 +57,7 @@ class Analysis:
             )
         chosen = as_seeds(seeds)
         experiment = read_experiment(trials, reading, p)
-        if not as_rule(rule).least_squares:
+        if not (fits_rates or as_rule(rule).least_squares):
             note_jitter(experiment.schedules, p)
         return cls(experiment, p, rule, plain(preset), chosen)
 

@@ -71,7 +71,8 @@ class Runs:
         ]
         result = xr.concat(each, "seed", data_vars="minimal", **_JOINING)
         # Whichever experiment made the run first gave it its name.
-        return result.assign_attrs(schedule=setup.schedule.name)
+        backends = ", ".join(sorted({run.attrs["backend"] for run in each}))
+        return result.assign_attrs(schedule=setup.schedule.name, backend=backends)
 
     def weights(self, label: str, seed: int) -> np.ndarray:
         """(schedule, trial, pathway, channel, neuron). They are large, so one seed at a time."""

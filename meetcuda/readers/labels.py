@@ -18,6 +18,8 @@ OMISSION_WORDS = frozenset({"none", "omission", "omitted", "-"})
 MAX_SHOWN = 12
 # A code such as S 53 is always one digit from another. It is only likely a typo if it is rare.
 RARE = 2
+# A label of this length that stands within another, as in "oddball_hit", is likely meant too.
+SHORTEST_WITHIN = 5
 
 Names = dict[str, str]
 """The name under which each picked label counts, by the label's key."""
@@ -69,7 +71,15 @@ class Labels:
 
     def all_but(self, excluded: Collection[str]) -> Names:
         """Sorting keeps the channels apart from the order of trials."""
-        return {key: self.shown(key) for key in sorted(self.first.keys() - excluded)}
+        names = {key: self.shown(key) for key in sorted(self.first.keys() - excluded)}
+        spellings: dict[str, str] = {}
+        for key in (key for key in names if re.search(r"[^\W\d]{2}", key)):
+            if (other := spellings.setdefault(_letters(key), key)) != key:
+                place = self.first[key].place
+                warnings.warn(
+                    f"{place}: {names[key]!r} is not read as {names[other]!r}", stacklevel=1
+                )
+        return names
 
     def shown(self, key: str) -> str:
         cell = self.first[key]
@@ -99,11 +109,13 @@ class Labels:
     def _meant(self, key: str, meant: dict[str, str]) -> str | None:
         letters = _letters(key)
         for label, its_letters in meant.items():
-            another_code = self.counts[key] > RARE and re.sub(r"\d", "", key) == re.sub(
-                r"\d", "", label
-            )
-            if not another_code and (
-                letters == its_letters != "" or OSA.distance(key, label, score_cutoff=1) <= 1
+            if self.counts[key] > RARE and re.sub(r"\d", "", key) == re.sub(r"\d", "", label):
+                continue
+            within = len(label) >= SHORTEST_WITHIN and label in key
+            if (
+                within
+                or letters == its_letters != ""
+                or OSA.distance(key, label, score_cutoff=1) <= 1
             ):
                 return label
         return None

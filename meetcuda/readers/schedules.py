@@ -12,6 +12,7 @@ from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_BLOCKS, MAX_EVENTS, check_limit
 from meetcuda.parameters import Parameters
 from meetcuda.readers.doubts import note_jitter
+from meetcuda.readers.labels import Labels, Names, label_key
 from meetcuda.readers.numbers import as_ms, as_share, parse_quantity
 from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
@@ -76,7 +77,8 @@ def _from_table(table: Table, p: Parameters) -> Schedule:
         rows = groupby(
             zip(table.rows, blocks, strict=True), lambda pair: table.cell(pair[0], number).text
         )
-        blocks = [_with_cues(table, cue, list(group)) for _, group in rows]
+        spellings = Labels((table.cell(row, cue) for row in table.rows), table.path).all_but(())
+        blocks = [_with_cues(table, cue, spellings, list(group)) for _, group in rows]
     elif cue:
         warnings.warn(
             f"{table.path}: the column {cue.heading!r} is ignored; to interleave cues, add a "
@@ -87,13 +89,17 @@ def _from_table(table: Table, p: Parameters) -> Schedule:
         return _schedule(tuple(blocks), table.path)
 
 
-def _with_cues(table: Table, column: Column, rows: list[tuple[Row, Block]]) -> Block:
+def _with_cues(
+    table: Table, column: Column, spellings: Names, rows: list[tuple[Row, Block]]
+) -> Block:
     """One block from a row for each of its cues."""
     cues: dict[str, Cue] = {}
     trials, shares = rows[0][1].trials, table.find("share")
     for row, block in rows:
         name, share = table.cell(row, column), shares and table.cell(row, shares)
-        if name.text in cues:
+        if name.missing:
+            raise name.refuse("this row names no cue")
+        if (shown := spellings[label_key(name.text)]) in cues:
             raise name.refuse(f"{name.text!r} stands twice in its block")
         if block.trials != trials:
             raise table.cell(row, table.column("trials")).refuse(
@@ -101,8 +107,7 @@ def _with_cues(table: Table, column: Column, rows: list[tuple[Row, Block]]) -> B
                 "divides them"
             )
         given = share.share() if share and not share.missing else None
-        with located(name.place):
-            cues[table.label(name.text)] = Cue(block.p, block.isi, given)
+        cues[shown] = Cue(block.p, block.isi, given)
     with located(f"{table.path}, row {rows[0][0].number}"):
         return Block(trials=trials, cues=cues)
 

@@ -118,7 +118,7 @@ class Table:
 
     def label(self, text: str) -> str:
         """A name that will be shown. Only here does it matter which code page the file had."""
-        check_event_name(text)
+        check_event_name(text, "a cue or an event")
         if not self.guessed_encoding or text.isascii():
             return text
         advice = "save the file as UTF-8, or name its encoding with --encoding"

@@ -75,6 +75,7 @@ def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKAB
     }
     end_rmse = np.full(grid.shape, np.nan)
     status, failure = np.full(grid.shape, "missing", object), np.full(grid.shape, "", object)
+    backend = np.full(grid.shape, "", object)
 
     for index, job in zip(np.ndindex(grid.shape), grid.jobs(), strict=True):
         summary = store.summary(job)
@@ -82,6 +83,7 @@ def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKAB
             status[index], failure[index] = "diverged", summary.failure
         elif summary:
             status[index], end_rmse[index] = "done", summary.end_rmse
+            backend[index] = store.backend(job)
             run = store.load(job).isel(seed=0) if kept else xr.Dataset()
             for name in (name for name in kept if name in run):
                 values[name][index] = run[name].reindex({d: inner[d] for d in own[name]}).values
@@ -92,6 +94,7 @@ def open_sweep(folder: str | PathLike[str], variables: Collection[str] = STACKAB
         "end_rmse": (dimensions, end_rmse),
         "status": (dimensions, status),
         "failure": (dimensions, failure),
+        "backend": (dimensions, backend),
     }
     for name in kept:
         _, units, meaning = SCHEMA[name]

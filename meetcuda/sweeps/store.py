@@ -58,6 +58,10 @@ class RunStore:
         except InputError as error:
             raise InputError(f"{error}. Delete it to make that run again") from None
 
+    def backend(self, job: Job) -> str:
+        """The name of the one that made a finished run."""
+        return str(load_facts(self.path(job), RUN)["layout"]["attrs"]["backend"])
+
     def _contents(self, job: Job) -> tuple[Arrays, dict[str, Any]]:
         arrays, facts = load_arrays(self.path(job), RUN)
         if failure := Summary(*facts["summary"]).failure:

@@ -21,7 +21,7 @@ BARRIERS = [
     (path.name, number)
     for path in sorted((ROOT / "csrc/cuda").iterdir())
     for number, line in enumerate(path.read_text().splitlines(), 1)
-    if re.search(r"^ *MEET_BARRIER\(|__nanosleep", line)
+    if re.search(r"^ *MEET_BARRIER\(|while.*__nanosleep", line)
 ]
 RACE_CASES = [
     Case.create("calibrated", n_neurons=700, pool_share=0.5),

@@ -148,6 +148,12 @@ def test_runs_share_one_model_and_groups_one_time_scale(read):
         ("event,isi\nA,0\nB,0", {}, "every latency is 0"),
         ("event,cueFrames\nA,12", {"isi_column": "cueFrames"}, "add --frame-rate"),
         ("event,isi\nA,30\nnone,\nnone,", {}, "2 of 3 trials are omissions"),
+        ("event,isi\ntone,30\ntone.,30", {}, "'tone.' is not read as 'tone'"),
+        (
+            "event,isi\noddball,30\noddball_hit,30",
+            {"events": "oddball"},
+            "is not read as 'oddball'",
+        ),
         ("event\nA\nB", {}, "there are no latencies"),
         ("event,isi\n" + "A,30\n" * 20 + "A,9000", {}, "row 22.*--max-latency"),
         (CODES, VALUE | {"cue": "S 41", "events": "S 5?"}, "row 6.*belongs to no trial"),

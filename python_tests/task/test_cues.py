@@ -141,3 +141,8 @@ def test_schedule_files(name, tmp_path):
 def test_mistakes_are_named(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_the_case_of_a_cue_does_not_matter_in_a_table(tmp_path):
+    (tmp_path / "a.csv").write_text(FILES["a.csv"] + "2,HIGH,,6,0.8,4,0.2,20")
+    assert Setup.create(tmp_path / "a.csv").schedule.cues == ("high", "low")

@@ -98,15 +98,8 @@ class Study:
     ) -> "Study":
         changed = overrides(params)
         both = replace(reading, by=[*entries("by", reading.by), *entries("fresh", fitting.fresh)])
-        # The timing rate is about to be fitted, so the preset's deserves no warning.
-        analysis = Analysis.create(
-            trials,
-            both,
-            rule,
-            preset,
-            {"learning_rate_when": 0.1, "feedback_gain": 0} | changed,
-            seeds,
-        )
+        params = {"feedback_gain": 0} | changed
+        analysis = Analysis.create(trials, both, rule, preset, params, seeds, fits_rates=True)
         p = analysis.parameters
         if p.feedback_gain or as_rule(analysis.rule).least_squares:
             raise InputError(
