@@ -33,15 +33,13 @@ FITTED = ("fig4.end_", "fig7.hebbian", "fig7.force", "fig8.hebbian_trial")
 MEASURE_CHOSEN_ON = (*FITTED, "fig7.offline", "fig7.single", "fig8.force_trial")
 MEASURE_ARGUMENT = (
     "The paper's Methods say that its RMSE runs to 150 ms after the cue and is averaged across "
-    "both "
-    "channels. Pooled over those 150 ms, which is our `rmse`, its numbers cannot be reached: one "
-    "trial after a random switch its FORCE scores 0.195, when nothing is known of the new block, "
-    "and the best constant prediction for those 20 conditions scores {pooled:.3f}. Taking each "
-    "channel's "
-    "RMSE over all 200 ms and then their mean, which is our `paper_rmse`, that prediction scores "
-    "{own:.3f}. So we compare with the paper by `paper_rmse`. This is our inference, and it goes "
-    "against the stated 150 ms. We made it after seeing the rows marked as chosen on, so their "
-    "agreement does not confirm it."
+    "both channels. Pooled over those 150 ms, which is our `rmse`, its numbers cannot be reached: "
+    "one trial after a random switch its FORCE scores 0.195, when nothing is known of the new "
+    "block, and the best constant prediction for those 20 conditions scores {pooled:.3f}. Taking "
+    "each channel's RMSE over all 200 ms and then their mean, which is our `paper_rmse`, that "
+    "prediction scores {own:.3f}. So we compare with the paper by `paper_rmse`. This is our "
+    "inference, and it goes against the stated 150 ms. We made it after seeing the rows marked as "
+    "chosen on, so their agreement does not confirm it."
 )
 
 
@@ -65,9 +63,8 @@ class Score(NamedTuple):
     @property
     def marks(self) -> str:
         """Why agreement in this row would confirm nothing."""
-        return ", ".join(
-            ["fitted"] * self.fitted + ["chosen on"] * self.id.startswith(MEASURE_CHOSEN_ON)
-        )
+        chosen_on = self.id in paper_values() and self.id.startswith(MEASURE_CHOSEN_ON)
+        return ", ".join(["fitted"] * self.fitted + ["chosen on"] * chosen_on)
 
     @property
     def verdict(self) -> str:

@@ -60,6 +60,12 @@ class Recording:
         return self.spikes or bool(self.variables)
 
     def check_fits(self, n_neurons: int, trials: range) -> None:
+        """Refuse neurons or trials that a run does not have.
+
+        Args:
+            n_neurons: The size of its network.
+            trials: Its trials' numbers.
+        """
         for name, chosen, there in (
             ("neuron", self.neurons, range(n_neurons)),
             ("trial", self.trials, trials),
@@ -71,10 +77,19 @@ class Recording:
                     )
 
     def chosen_neurons(self, n_neurons: int) -> list[int]:
+        """The numbers of the neurons that are recorded.
+
+        Args:
+            n_neurons: The size of the network.
+        """
         return list(self.neurons or range(n_neurons))
 
     def chosen_trials(self, trials: range) -> np.ndarray:
-        """True for each of these trials that is recorded."""
+        """True for each of these trials that is recorded.
+
+        Args:
+            trials: Their numbers.
+        """
         if self.trials is None:
             return np.full(len(trials), self.probes)
         return np.isin(np.arange(trials.start, trials.stop), list(self.trials))

@@ -162,7 +162,11 @@ class Schedule:
         return dict(sorted(places.items()))
 
     def experiment_time(self, model_ms: Any) -> Any:
-        """A time in the model, as a time in the experiment's own unit."""
+        """A time in the model, as a time in the experiment's own unit.
+
+        Args:
+            model_ms: A number or an array.
+        """
         return model_ms / self.time_scale / MS_PER_UNIT[self.time_unit]
 
     @cached_property
@@ -170,6 +174,11 @@ class Schedule:
         return sum(block.trials for block in self.blocks)
 
     def check_fits(self, p: Parameters) -> None:
+        """Refuse a latency that does not fit in a trial.
+
+        Args:
+            p: The parameters that set the trial's length and the time step.
+        """
         for number, block in enumerate(self.blocks, 1):
             with located(f"block {number}"):
                 for name, cue in block.by_cue.items():

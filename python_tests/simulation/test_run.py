@@ -112,7 +112,7 @@ except KeyboardInterrupt:
 
 
 def test_a_stop_is_heard_while_the_network_is_drawn():
-    job, answers = Job(Setup.create("fig7"), 0), [False, True, True]
+    job, answers = Job(Setup.create("fig7", params={"n_neurons": 4000}), 0), [False, True, True]
     backend = ReferenceBackend("")
     backend.load = lambda *arguments: pytest.fail("it went on to load the network")
     run_batch([job], backend, answers.pop)
