@@ -31,8 +31,8 @@ SILENT = {"bias_mean": -5, "bias_sd": 0, "cue_gain": 0}
 # Each race's neurons, density, share of the trials, and the least speed over the fastest peer.
 RACES = {
     "1,000 neurons": (1000, 0.3, 1, 5.5),
-    "5,000 neurons": (5000, 0.3, 0.05, 7.5),
-    "10,000 neurons at 1%": (10_000, 0.01, 0.05, 2),
+    "5,000 neurons": (5000, 0.3, 0.1, 7.5),
+    "10,000 neurons at 1%": (10_000, 0.01, 0.1, 2),
 }
 PARTS = ("peers", "variations", "interfaces", "cores", "host", "scaling", "gpu")
 # The peers' compiled code is kept here from one run to the next.

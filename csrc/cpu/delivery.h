@@ -42,7 +42,7 @@ class Delivery {
     if (s_.sparse)
       return s_.planes == kBanks ? deliver_sparse<true>(spikes, count)
                                  : deliver_sparse<false>(spikes, count);
-    sort_into_banks(spikes, count);
+    sort_into_banks(spikes, count, width_);
     if (!crew_) return sum_columns(0, width_);
     crew_->share_briefly(crew_->threads(), sum_part, this);
   }
@@ -55,9 +55,9 @@ class Delivery {
 
  private:
   static constexpr int kMaxRows = 128;  // this many bytes always sum within int16
-  static constexpr int kGroup = 8;
+  static constexpr int kGroup = 12;     // the most rows whose pointers x86's registers hold
 
-  void sort_into_banks(const int32_t* spikes, int count) {
+  void sort_into_banks(const int32_t* spikes, int count, uint32_t row_length) {
     const uint32_t width = width_;
     const bool both = s_.planes == kBanks;
     const uint32_t second_plane = both ? width * width : 0;
@@ -66,8 +66,8 @@ class Delivery {
     for (int n = 0; n < count; ++n) {
       // Writing to both lists and advancing one avoids a branch that cannot be predicted.
       const bool inhibitory = kinds[spikes[n]];
-      rows_[firsts] = spikes[n] * width;
-      rows_[width + seconds] = spikes[n] * width + second_plane;
+      rows_[firsts] = spikes[n] * row_length;
+      rows_[width + seconds] = spikes[n] * row_length + second_plane;
       firsts += both | !inhibitory;
       seconds += both | inhibitory;
     }
@@ -97,9 +97,10 @@ class Delivery {
 
   void sum_rows(int bank, int first, int count, int begin, int end) {
     static constexpr void (*kFirstGroup[kGroup + 1])(const Rows&, int) = {
-        add_rows<0, true>, add_rows<1, true>, add_rows<2, true>,
-        add_rows<3, true>, add_rows<4, true>, add_rows<5, true>,
-        add_rows<6, true>, add_rows<7, true>, add_rows<8, true>};
+        add_rows<0, true>, add_rows<1, true>, add_rows<2, true>,  add_rows<3, true>,
+        add_rows<4, true>, add_rows<5, true>, add_rows<6, true>,  add_rows<7, true>,
+        add_rows<8, true>, add_rows<9, true>, add_rows<10, true>, add_rows<11, true>,
+        add_rows<12, true>};
     const int offset = bank == 1 && s_.planes == kBanks ? kHighByteOffset * count : 0;
     const int first_group = count > 0 ? (count - 1) % kGroup + 1 : 0;
     Rows rows{t_.weights, rows_ + bank * width_ + first, sums_ + bank * width_, begin, end};
@@ -141,16 +142,23 @@ class Delivery {
     pay_totals(begin, end);
   }
 
-  // Few sparse rows meet at one target, so 16 bits nearly always do, and stay in the nearest cache.
+  // Few sparse rows meet at one target, so 16 bits nearly always do. A bank at a time, they stay in
+  // the nearest cache.
   template <bool kTwoPlanes>
   void deliver_sparse(const int32_t* spikes, int count) {
-    memset(sums_, 0, kBanks * width_ * sizeof *sums_);
+    constexpr int kLists = kTwoPlanes ? 1 : kBanks;
+    sort_into_banks(spikes, count, 1);
     bool fits = true;
-    for (int done = 0; fits && done < count; done += kMaxRows) {
-      const int more = least(count - done, kMaxRows);
-      scatter<kTwoPlanes>(reinterpret_cast<uint16_t*>(sums_), spikes + done, more, t_, s_);
-      fits = count <= kMaxRows ||
-             (in_range(sums_, 0) && in_range(sums_ + width_, kTwoPlanes ? -0x4000 : 0));
+    for (int list = 0; fits && list < kLists; ++list) {
+      int16_t* const sums = sums_ + list * width_;
+      memset(sums, 0, kBanks / kLists * width_ * sizeof *sums);
+      const int32_t* sources = reinterpret_cast<const int32_t*>(rows_ + list * width_);
+      for (int done = 0, all = counts_[list]; fits && done < all; done += kMaxRows) {
+        scatter<kTwoPlanes>(reinterpret_cast<uint16_t*>(sums_), sources + done,
+                            least(all - done, kMaxRows), t_, s_);
+        fits = all <= kMaxRows ||
+               (in_range(sums, 0) && (!kTwoPlanes || in_range(sums + width_, -0x4000)));
+      }
     }
     if (fits) return;
     memset(sums_, 0, kBanks * width_ * sizeof *sums_);
