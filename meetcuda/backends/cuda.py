@@ -14,8 +14,6 @@ from meetcuda.limits import available_memory
 
 # Enough blocks to fill the card. A larger batch would only hold finished results back.
 BLOCKS_PER_PROCESSOR = 4
-
-
 # The first Linux driver for each major version of CUDA, from NVIDIA's release notes.
 LEAST_DRIVERS = {12: 525, 13: 580}
 

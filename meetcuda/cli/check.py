@@ -8,6 +8,7 @@ from meetcuda.errors import MeetcudaError
 
 if TYPE_CHECKING:
     from meetcuda.backends.native import NativeBackend
+    from meetcuda.backends.selfcheck import Case
 
 # What is timed: its name, the neurons, the networks, and whether it learns by FORCE.
 WORKLOADS = (
@@ -60,15 +61,14 @@ def _backends() -> tuple[list["NativeBackend"], list["NativeBackend"]]:
     from meetcuda.backends.native import CpuBackend, extension
 
     cards = 0 if cuda.missing_for_cuda() else torch.cuda.device_count()
-    return [*map(CpuBackend, extension().instruction_sets())], [
-        *map(cuda.CudaBackend, range(cards))
-    ]
+    cpus: list[NativeBackend] = [CpuBackend(name) for name in extension().instruction_sets()]
+    return cpus, [cuda.CudaBackend(index) for index in range(cards)]
 
 
-def _compare(case: object, backend: "NativeBackend") -> str:
+def _compare(case: "Case", backend: "NativeBackend") -> str:
     from meetcuda.backends import selfcheck
 
-    names = selfcheck.differences(case, backend)  # type: ignore[arg-type]
+    names = selfcheck.differences(case, backend)
     return f"DIFFERS in {', '.join(names)}" if names else "same"
 
 

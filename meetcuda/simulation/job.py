@@ -10,7 +10,7 @@ from meetcuda.backends.layout import Logs, Member, State
 from meetcuda.network import draw_network
 from meetcuda.rules import as_rule
 from meetcuda.simulation.parts import Part as Part
-from meetcuda.simulation.parts import recorded, scored
+from meetcuda.simulation.parts import Traces, recorded, scored
 from meetcuda.simulation.setup import Setup
 from meetcuda.streams import noise_key
 from meetcuda.task import scoring
@@ -27,6 +27,7 @@ class Job:
         state: The network's, after them; None before the first.
         tally: The ideal observer's counts.
         failure: Why the job stopped early, if it did.
+        room: A result's traces and this job's place in them, if it is to fill them as it goes.
     """
 
     setup: Setup
@@ -36,6 +37,7 @@ class Job:
     tally: np.ndarray | None = None
     parts: list[Part] = field(default_factory=list)
     failure: str | None = None
+    room: tuple[Traces, int] | None = None
 
     @property
     def key(self) -> str:
@@ -75,7 +77,9 @@ class Job:
         if self.tally is None:
             self.tally = scoring.new_tally(setup.parameters, setup.shape.channels, setup.shape.cues)
         numbers = setup.trial_numbers[self.done] + np.flatnonzero(self.probed(count))
-        part = scored(setup, self.trials[self.done : self.done + count], logs, self.tally)
+        span = slice(self.done, self.done + count)
+        room = self.room[0].at(self.room[1], span) if self.room else None
+        part = scored(setup, self.trials[span], logs, self.tally, room)
         self.parts.append(part | recorded(setup, numbers, logs))
         self.state = state
         self.done += count

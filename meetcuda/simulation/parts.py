@@ -1,6 +1,7 @@
 """Turns the logs of a stretch of MEET trials into that part of a result."""
 
 import mmap
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,24 @@ def _in_own_pages(values: np.ndarray) -> np.ndarray:
     return copy
 
 
-def scored(setup: Setup, trials: Trials, logs: Logs, tally: np.ndarray) -> Part:
-    """The readouts and their errors. The observer's `tally` is brought up to date."""
+class Traces(NamedTuple):
+    """The two largest arrays of a result, (seeds, trials, time, channels), or a piece of them."""
+
+    when: np.ndarray
+    prediction: np.ndarray
+
+    def at(self, *index: int | slice) -> "Traces":
+        return Traces(self.when[index], self.prediction[index])
+
+
+def scored(
+    setup: Setup, trials: Trials, logs: Logs, tally: np.ndarray, room: Traces | None = None
+) -> Part:
+    """The readouts and their errors. The observer's `tally` is brought up to date.
+
+    Args:
+        room: Where these trials' traces belong in the result, if that is known.
+    """
     p, count = setup.parameters, len(trials)
     when = logs.when_log[: count * p.post_cue_steps].reshape(count, p.post_cue_steps, -1)
     what = logs.what_log[:count].copy()
@@ -31,7 +48,8 @@ def scored(setup: Setup, trials: Trials, logs: Logs, tally: np.ndarray) -> Part:
         what[:] = 1
     observer_what, observer_prediction = scoring.observe(tally, trials, p)
     target = setup.targets[scoring.condition(setup.schedule, trials)]
-    squares = scoring.squared_error(scoring.fuse(what, when), target)
+    prediction = scoring.fuse(what, when)
+    squares = scoring.squared_error(prediction, target)
     part = {
         "what": what,
         "rmse": scoring.pooled_root(squares[:, : setup.rmse_steps]),
@@ -39,7 +57,10 @@ def scored(setup: Setup, trials: Trials, logs: Logs, tally: np.ndarray) -> Part:
         "observer_what": observer_what.astype(np.float32),
         "observer_rmse": scoring.rmse(observer_prediction, target, setup.rmse_steps),
     }
-    if setup.recording.traces:
+    if room:
+        room.when[:], room.prediction[:] = when, prediction
+        part["when"] = room.when
+    elif setup.recording.traces:
         part["when"] = _in_own_pages(when)
     if setup.recording.weights:
         part["weights"] = _in_own_pages(logs.weight_log[:count, ..., : setup.shape.pool_size])

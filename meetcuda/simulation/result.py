@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from meetcuda.backends.layout import PATHWAYS, Counter
 from meetcuda.parameters import Parameters
 from meetcuda.simulation.job import Job
+from meetcuda.simulation.parts import Traces
 from meetcuda.simulation.setup import Setup
 from meetcuda.storage.formats import RESULT
 from meetcuda.task import scoring
@@ -61,12 +63,29 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str, str]] = {
 }
 
 
+def reserve_traces(jobs: Sequence[Job], dtype: DTypeLike) -> None:
+    """New jobs then write their traces into the result, which spares copying them at the end."""
+    setup = jobs[0].setup
+    if not setup.recording.traces or any(job.done for job in jobs):
+        return
+    shape = (
+        len(jobs),
+        setup.schedule.trials,
+        setup.parameters.post_cue_steps,
+        setup.shape.channels,
+    )
+    traces = Traces(np.empty(shape, dtype), np.empty(shape, dtype))
+    for place, job in enumerate(jobs):
+        job.room = traces, place
+
+
 def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
     """One dataset from finished jobs of one setup. It takes over the jobs' parts."""
     setup, p = jobs[0].setup, jobs[0].setup.parameters
     block = jobs[0].trials.block
     spikes = _spikes(jobs) if setup.recording.spikes else {}
-    values = {name: _join(jobs, name) for name in sorted(jobs[0].parts[0])}
+    values = _reserved(jobs)
+    values |= {name: _join(jobs, name) for name in sorted(jobs[0].parts[0].keys() - values)}
     schedule = setup.schedule
     # With several cues, each seed draws its own order of them, and so has its own targets.
     condition = scoring.condition(schedule, jobs[0].trials)
@@ -74,7 +93,8 @@ def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
         condition = np.array([scoring.condition(schedule, job.trials) for job in jobs])
         values["cue"] = np.array(schedule.cues)[condition % schedule.cue_count]
     if setup.recording.traces:
-        values["prediction"] = scoring.fuse(values["what"], values["when"])
+        if "prediction" not in values:
+            values["prediction"] = scoring.fuse(values["what"], values["when"])
         values["target"] = setup.targets[condition]
 
     event = np.array([job.trials.event for job in jobs], np.int8)
@@ -176,6 +196,14 @@ def _coordinates(setup: Setup) -> dict[str, Any]:
         coordinates["recorded_trial"] = trials[recording.chosen_trials(setup.trial_numbers)]
         coordinates["recorded_time"] = np.arange(-p.lead_steps, p.post_cue_steps) * p.dt_ms
     return coordinates
+
+
+def _reserved(jobs: Sequence[Job]) -> dict[str, np.ndarray]:
+    """The traces, if these very jobs have filled them."""
+    if not (room := jobs[0].room) or len(room[0].when) != len(jobs):
+        return {}
+    in_place = all(j.room and j.room[0] is room[0] and j.room[1] == n for n, j in enumerate(jobs))
+    return room[0]._asdict() if in_place else {}
 
 
 def _join(jobs: Sequence[Job], name: str) -> np.ndarray:

@@ -17,7 +17,7 @@ from meetcuda.rules import Rule
 from meetcuda.simulation.checkpoint import DEFAULT_INTERVAL_S, Checkpoint
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
-from meetcuda.simulation.result import build_result
+from meetcuda.simulation.result import build_result, reserve_traces
 from meetcuda.simulation.setup import ScheduleLike, Seeds, Setup, as_seeds
 from meetcuda.simulation.workers import Progress, Workers, counting
 
@@ -130,6 +130,7 @@ def finish_jobs(
     with ExitStack() as stack:
         if checkpoint:
             stack.enter_context(checkpoint.resumed(workers.backend))
+        reserve_traces(jobs, workers.backend.dtype)
         count = counting(progress, len(jobs) * setup.schedule.trials, sum(j.done for j in jobs))
         workers.run(jobs, lambda job: None, after_stretch)
     return workers.backend.name
