@@ -46,8 +46,8 @@ def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> 
     """One run's regressors as the `events` of nilearn's `make_first_level_design_matrix`.
 
     Each cue and each kind of event is a condition of amplitude 1. An omission stands where its
-    event was expected. Each modulator is one more condition, at the outcomes' times, whose
-    amplitude is the regressor minus its mean in the run.
+    event was expected, and lasts as long as the median event. Each modulator is one more condition,
+    at the outcomes' times, whose amplitude is the regressor minus its mean in the run.
 
     Args:
         table: From `meetcuda.regressors`: the rows of one run of one participant.
@@ -77,7 +77,8 @@ def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> 
     )
     outcomes = pd.DataFrame({
         "onset": trials["event_onset"].fillna(expected),
-        "duration": trials["event_duration"].fillna(0),
+        # A GLM weighs each row by its duration, so an omission of none would hardly count.
+        "duration": trials["event_duration"].fillna(trials["event_duration"].median()).fillna(0),
         "trial_type": trials["event"].fillna(OMISSION_LABEL),
         "modulation": 1.0,
     })  # fmt: skip

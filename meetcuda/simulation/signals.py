@@ -34,6 +34,8 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
         values = (
             values.float() if values.is_floating_point() and values.itemsize < 4 else values
         ).numpy()
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries; say what they stand for with .filled()")
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
@@ -48,9 +50,7 @@ def check_finite(name: str, array: np.ndarray) -> None:
     if array.size and not (array.min() >= -largest and array.max() <= largest):
         place = np.unravel_index(np.argmin(np.abs(array) <= largest), array.shape)
         shown = f"{name}[{', '.join(map(str, place))}]" if place else name
-        raise InputError(
-            f"{shown} is {array[place]}; it must be a finite number, not NaN or infinite"
-        )
+        raise InputError(f"{shown} is {array[place]}; it must be finite in float32, and not NaN")
 
 
 @dataclass(frozen=True)

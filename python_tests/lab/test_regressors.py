@@ -211,6 +211,8 @@ def test_nilearn_takes_the_glm_form(cli, tmp_path):
     }
     assert np.linalg.matrix_rank(design) == design.shape[1]
     assert events.onset[0] == 2
+    lengths = events.groupby("trial_type").duration.min()
+    assert lengths["omission"] == lengths["surprise"] == lengths["face"] > 0
     assert events.groupby("trial_type").modulation.mean().filter(like="surprise").abs().max() < 1e-8
 
 

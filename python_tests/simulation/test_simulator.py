@@ -182,6 +182,7 @@ def test_tensors_in_give_tensors_out(native):
         ({"teacher": np.zeros((59, 2))}, "teacher has 59"),
         ({"teacher": np.where(np.eye(60, 2, -7), np.nan, 0)}, r"teacher\[7, 0\] is nan"),
         ({"inputs": np.full((60, 3), 1e300)}, r"inputs\[0, 0\]"),
+        ({"inputs": np.ma.masked_equal(np.eye(60, 3), 1)}, "inputs has masked entries"),
         ({"inputs": [["a"] * 3] * 60}, "inputs holds"),
         ({"record": ["trace"]}, "did you mean 'traces'"),
         ({"bin": 0}, "bin is 0"),
