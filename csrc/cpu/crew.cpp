@@ -30,9 +30,9 @@ Crew& Crew::of(int threads) {
   return *current;
 }
 
-Crew::Crew(int threads) : threads_(threads) {
+Crew::Crew(int threads) : threads_(threads), taken_(threads) {
   try {
-    for (int n = 1; n < threads; ++n) helpers_.emplace_back([this] { help(); });
+    for (int n = 1; n < threads; ++n) helpers_.emplace_back([this, n] { help(n); });
   } catch (const std::system_error&) {
     // The system allows no more threads. Those that there are can do all the parts.
   }
@@ -48,23 +48,25 @@ Crew::~Crew() {
 }
 
 void Crew::share(int parts, Work work, void* context) {
-  start(parts, work, context);
+  start(parts, work, context, false);
   finish();
 }
 
-void Crew::share_briefly(int parts, Work work, void* context) {
+void Crew::share_briefly(Work work, void* context) {
   if (Clock::now() < alone_until_) {
-    for (int part = 0; part < parts; ++part) work(context, part);
+    for (int part = 0; part < threads_; ++part) work(context, part);
     return;
   }
-  start(parts, work, context);
+  for (auto& taken : taken_) taken.store(false, std::memory_order_relaxed);
+  start(threads_, work, context, true);
   const auto before = Clock::now();
   finish();
   const auto after = Clock::now();
   if (after - before > kStall) alone_until_ = after + kRestsPerStall * (after - before);
 }
 
-void Crew::start(int parts, Work work, void* context) {
+void Crew::start(int parts, Work work, void* context, bool prefer_own) {
+  prefer_own_ = prefer_own;
   work_ = work;
   context_ = context;
   unfinished_ = parts;
@@ -73,14 +75,15 @@ void Crew::start(int parts, Work work, void* context) {
     const std::lock_guard lock(mutex_);
     wake_.notify_all();
   }
-  while (do_one_part()) continue;
+  while (do_one_part(0)) continue;
 }
 
 // The work cannot change between the claim and its end, since the caller waits for that.
-bool Crew::do_one_part() {
+bool Crew::do_one_part(int own) {
   for (int left = unclaimed_; left > 0;) {
     if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-    work_(context_, left - 1);
+    while (prefer_own_ && taken_[own].exchange(true)) own = (own + 1) % threads_;
+    work_(context_, prefer_own_ ? own : left - 1);
     --unfinished_;
     return true;
   }
@@ -97,9 +100,9 @@ void Crew::finish() {
   }
 }
 
-void Crew::help() {
+void Crew::help(int own) {
   for (auto busy = Clock::now(); !dismissed_;) {
-    if (do_one_part()) {
+    if (do_one_part(own)) {
       busy = Clock::now();
     } else if (Clock::now() - busy < kAlert) {
       std::this_thread::yield();

@@ -27,21 +27,24 @@ class Crew {
   // Calls work(context, part) once for each part, and returns when all are done.
   void share(int parts, Work work, void* context);
 
-  // The same for parts that take microseconds. If the machine keeps a helper waiting in the
-  // middle of one, the caller does without helpers for a while.
-  void share_briefly(int parts, Work work, void* context);
+  // The same with one part for each thread, which takes microseconds. A thread prefers the part
+  // that its cache holds from last time. If the machine keeps a helper waiting in the middle of
+  // one, the caller does without helpers for a while.
+  void share_briefly(Work work, void* context);
 
  private:
   using Clock = std::chrono::steady_clock;
 
-  void start(int parts, Work work, void* context);
-  bool do_one_part();
+  void start(int parts, Work work, void* context, bool prefer_own);
+  bool do_one_part(int own);
   void finish();
-  void help();
+  void help(int own);
 
   const int threads_;
   Work work_ = nullptr;
   void* context_ = nullptr;
+  bool prefer_own_ = false;
+  std::vector<std::atomic<bool>> taken_;
   alignas(64) std::atomic<int> unclaimed_ = 0;
   std::atomic<int> unfinished_ = 0, sleepers_ = 0;
   std::atomic<bool> dismissed_ = false;

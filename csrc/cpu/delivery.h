@@ -1,7 +1,6 @@
 // Sums the weight rows of the neurons that spiked.
 #pragma once
 
-#include "crew.h"
 #include "scatter.h"
 
 namespace meetcuda::cpu {
@@ -11,12 +10,11 @@ namespace {
 // over the neurons to add to the filter, which saves a pass of their own.
 class Delivery {
  public:
-  Delivery(const Tensors& tensors, const Shape& shape, Crew* crew)
+  Delivery(const Tensors& tensors, const Shape& shape)
       : t_(tensors),
         s_(shape),
         k_(*tensors.constants),
         width_(shape.width),
-        crew_(crew),
         rise_(tensors.neurons + kSynapseRise * shape.width),
         rows_(reinterpret_cast<uint32_t*>(tensors.scratch + kBankRows * shape.width)),
         // A sparse target is only masked, so its totals need the spare rows after them.
@@ -42,9 +40,16 @@ class Delivery {
     if (s_.sparse)
       return s_.planes == kBanks ? deliver_sparse<true>(spikes, count)
                                  : deliver_sparse<false>(spikes, count);
-    sort_into_banks(spikes, count, width_);
-    if (!crew_) return sum_columns(0, width_);
-    crew_->share_briefly(crew_->threads(), sum_part, this);
+    announce(spikes, count);
+    sum_columns(0, width_);
+  }
+
+  // The two halves of a dense delivery. Threads may sum different ranges of targets at once.
+  void announce(const int32_t* spikes, int count) { sort_into_banks(spikes, count, width_); }
+
+  void sum_columns(int begin, int end) {
+    if (counts_[0] > kMaxRows || counts_[1] > kMaxRows) return sum_many(begin, end);
+    for (int bank = 0; bank < kBanks; ++bank) sum_rows(bank, 0, counts_[bank], begin, end);
   }
 
   // Pays what is owed. Nothing may be delivered afterwards.
@@ -73,19 +78,6 @@ class Delivery {
     }
     counts_[0] = firsts;
     counts_[1] = seconds;
-  }
-
-  // Each thread takes a range of targets, so none writes where another does.
-  static void sum_part(void* delivery, int part) {
-    Delivery& self = *static_cast<Delivery*>(delivery);
-    const int tiles = self.width_ / kNeuronPadding, parts = self.crew_->threads();
-    self.sum_columns(tiles * part / parts * kNeuronPadding,
-                     tiles * (part + 1) / parts * kNeuronPadding);
-  }
-
-  void sum_columns(int begin, int end) {
-    if (counts_[0] > kMaxRows || counts_[1] > kMaxRows) return sum_many(begin, end);
-    for (int bank = 0; bank < kBanks; ++bank) sum_rows(bank, 0, counts_[bank], begin, end);
   }
 
   struct Rows {
@@ -190,7 +182,6 @@ class Delivery {
   const Shape& s_;
   const Constants k_;
   const int width_;
-  Crew* const crew_;
   float* const rise_;
   uint32_t* const rows_;  // (kBanks, width): where each spiker's row begins
   int32_t* const totals_;

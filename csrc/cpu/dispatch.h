@@ -15,7 +15,7 @@
 namespace meetcuda::cpu {
 
 // Advances one network of the batch: by one step, or through its program. A crew, if there
-// is one, shares the delivery of its spikes.
+// is one, shares its neurons and the delivery to them.
 using Kernel = void (*)(const Batch& batch, int64_t index, bool one_step, Crew* crew);
 
 void run_avx512(const Batch& batch, int64_t index, bool one_step, Crew* crew);

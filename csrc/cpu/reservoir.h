@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../noise.h"
+#include "crew.h"
 #include "delivery.h"
 #include "drive.h"
 
@@ -13,7 +14,8 @@ class Reservoir {
   Reservoir(const Tensors& tensors, const Shape& shape, Crew* crew)
       : t_(tensors),
         s_(shape),
-        delivery_(tensors, shape, crew),
+        crew_(shape.sparse ? nullptr : crew),
+        delivery_(tensors, shape),
         drive_(tensors, shape),
         spikes_(reinterpret_cast<int32_t*>(tensors.scratch + kSpikes * shape.width)) {
     find_fed_range();
@@ -24,12 +26,15 @@ class Reservoir {
   // Returns the number of spikes. `at` is the step's place in the signals.
   int step(int64_t clock, int at, bool average) {
     drive_.update(at);
-    if (t_.constants->noise_sd > 0) {
-      update_neurons<true, false>(clock);
-    } else if (s_.channels == 2 && t_.constants->dt == 1.0f) {
-      update_neurons<false, true>(clock);
+    if (crew_) {
+      // A thread keeps to one range of neurons, so that little but spikes passes between caches.
+      in_ranges([=, this](int begin, int end) {
+        delivery_.sum_columns(begin, end);
+        update_neurons(clock, begin, end);
+        reset_fired(begin, end);
+      });
     } else {
-      update_neurons<false, false>(clock);
+      update_neurons(clock, 0, s_.width);
     }
     list_spikes();
     decay_pool();
@@ -38,13 +43,21 @@ class Reservoir {
       flush_all(t_.traces, 2 * s_.pool_width);
     }
     if (average) add_scaled(trace(kTraceSum), trace(kTrace), 1.0f, s_.pool_width);
-    apply_spikes();
-    delivery_.deliver(spikes_, spike_count_);
+    kick_pool();
+    if (crew_) {
+      delivery_.announce(spikes_, spike_count_);
+    } else {
+      for (int n = 0, count = spike_count_; n < count; ++n) reset(spikes_[n]);
+      delivery_.deliver(spikes_, spike_count_);
+    }
     return spike_count_;
   }
 
   // Brings the state up to date with the last step's spikes.
-  void settle() { delivery_.settle(); }
+  void settle() {
+    if (crew_) in_ranges([this](int begin, int end) { delivery_.sum_columns(begin, end); });
+    delivery_.settle();
+  }
 
   void add_to_bin(int64_t bin) const {
     if (s_.trace_bins > 0) {
@@ -98,12 +111,38 @@ class Reservoir {
     return at_least(to_floats(bit_cast<Ints>(bits & 0x7fffffffu)), 1.0f) != 0;
   }
 
-  // The one pass over all neurons. kUsual compiles in the paper's two channels and 1 ms step.
+  // Calls work(begin, end) for one range of neurons on each of the crew's threads.
+  template <class Work>
+  void in_ranges(Work work) {
+    struct Job {
+      Work work;
+      int tiles, parts;
+      static void do_part(void* job, int part) {
+        auto& [work, tiles, parts] = *static_cast<Job*>(job);
+        work(tiles * part / parts * kNeuronPadding, tiles * (part + 1) / parts * kNeuronPadding);
+      }
+    } job{work, s_.width / kNeuronPadding, crew_->threads()};
+    crew_->share_briefly(Job::do_part, &job);
+  }
+
+  // The one pass over the neurons. kUsual compiles in the paper's two channels and 1 ms step.
+  void update_neurons(int64_t clock, int begin, int end) {
+    if (t_.constants->noise_sd > 0) {
+      update_neurons<true, false>(clock, begin, end);
+    } else if (s_.channels == 2 && t_.constants->dt == 1.0f) {
+      update_neurons<false, true>(clock, begin, end);
+    } else {
+      update_neurons<false, false>(clock, begin, end);
+    }
+  }
+
   template <bool kNoisy, bool kUsual>
-  void update_neurons(int64_t clock) {
-    update_range<kNoisy, kUsual, false>(clock, 0, fed_begin_);
-    update_range<kNoisy, kUsual, true>(clock, fed_begin_, fed_end_);
-    update_range<kNoisy, kUsual, false>(clock, fed_end_, s_.width);
+  void update_neurons(int64_t clock, int begin, int end) {
+    const int fed_begin = least(fed_begin_ < begin ? begin : fed_begin_, end);
+    const int fed_end = least(fed_end_ < begin ? begin : fed_end_, end);
+    update_range<kNoisy, kUsual, false>(clock, begin, fed_begin);
+    update_range<kNoisy, kUsual, true>(clock, fed_begin, fed_end);
+    update_range<kNoisy, kUsual, false>(clock, fed_end, end);
   }
 
   template <bool kNoisy, bool kUsual, bool kFed>
@@ -175,19 +214,27 @@ class Reservoir {
   }
 
   // Few neurons spike, so this keeps c and d out of the main loop and out of the cache.
-  void apply_spikes() {
-    const float kick = t_.constants->spike_kick, *c = cell(kC), *d = cell(kD);
-    float *voltage = neuron(kVoltage), *recovery = neuron(kRecovery), *rise = trace(kTraceRise);
-    for (int n = 0; n < spike_count_; ++n) {
-      const int i = spikes_[n];
-      voltage[i] = c[i];
-      recovery[i] += d[i];
+  MEET_INLINE void reset(int i) {
+    neuron(kVoltage)[i] = cell(kC)[i];
+    neuron(kRecovery)[i] += cell(kD)[i];
+  }
+
+  void reset_fired(int begin, int end) {
+    for (int first = begin; first < end; first += 64) {
+      for (uint64_t fired = load<uint64_t>(fired_ + first / 8); fired; fired &= fired - 1)
+        reset(first + __builtin_ctzll(fired));
     }
+  }
+
+  void kick_pool() {
+    const float kick = t_.constants->spike_kick;
+    float* rise = trace(kTraceRise);
     for (int n = 0; n < spike_count_ && spikes_[n] < s_.pool_size; ++n) rise[spikes_[n]] += kick;
   }
 
   const Tensors t_;
   const Shape s_;
+  Crew* const crew_;
   Delivery delivery_;
   Drive drive_;
   int32_t* const spikes_;  // in ascending order

@@ -101,14 +101,18 @@ def test_across_threads_and_batches(native, threads):
         assert_same_bits(together.sel(seed=[seed]), quick_run(seeds=[seed], backend="cpu"))
 
 
-@pytest.mark.parametrize("params", [{}, {"bias_mean": 12}], ids=["few spikes", "many spikes"])
+@pytest.mark.parametrize(
+    "params",
+    [{}, {"bias_mean": 12}, {"noise_sd": 3}, ALL_FIRING],
+    ids=["few spikes", "many spikes", "noise", "all firing"],
+)
 def test_threads_that_share_one_network(params):
     case = Case.create(n_neurons=2100, **params)
     expected = case.run(backend_named("cpu"))[0]
-    for threads in (2, 5):
+    for threads, budget in ((2, 2**40), (5, 2**40), (3, 1_000_000)):
         kernel, state = case.load(backend_named("cpu")), case.start()
         kernel.threads = threads
-        kernel.run(state, case.program, case.logs(), 2**40)
+        kernel.run(state, case.program, case.logs(), budget)
         assert_same_bits(state, expected)
 
 
