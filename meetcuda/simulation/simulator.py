@@ -39,6 +39,8 @@ from meetcuda.streams import Purpose, noise_key, normal, stream
 
 # The presets' rates suit a sigmoid, whose slope is at most a quarter. A linear readout diverges.
 LINEAR_RATES = {"learning_rate_when": 0.1, "force_gain": 1.0}
+# Standardised inputs then move a neuron about as much as the biases differ.
+TOTAL_GAIN = 5.0
 
 
 class Simulator:
@@ -53,7 +55,7 @@ class Simulator:
         rule: "hebbian" or "force".
         input_weights: (inputs, neurons) or (networks, inputs, neurons). If None, they are drawn
             from a normal distribution with standard deviation `input_gain`.
-        input_gain: The scale of drawn input weights.
+        input_gain: By default 5 / √inputs, so that the total input does not grow with their number.
         preset: "paper", "tuned" or "steady".
         params: Values that replace the preset's, such as `{"n_neurons": 2000}`.
         network: Your own, in place of those that the seeds draw.
@@ -77,7 +79,7 @@ class Simulator:
         readout: str = "sigmoid",
         rule: str | Rule = "hebbian",
         input_weights: ArrayLike | None = None,
-        input_gain: float = 3.0,
+        input_gain: float | None = None,
         preset: str = "paper",
         params: Overrides = None,
         network: Network | None = None,
@@ -349,7 +351,11 @@ def _for_each_network(name: str, values: ArrayLike, shape: tuple[int, ...]) -> n
 
 
 def _input_weights(
-    seeds: Sequence[int], inputs: int | None, given: ArrayLike | None, gain: float, shape: Shape
+    seeds: Sequence[int],
+    inputs: int | None,
+    given: ArrayLike | None,
+    gain: float | None,
+    shape: Shape,
 ) -> np.ndarray:
     if inputs is None:
         found = () if given is None else as_numbers("input_weights", given).shape
@@ -358,5 +364,5 @@ def _input_weights(
     check_memory(len(seeds) * (shape.working_bytes + 16 * size[0] * size[1]), "use fewer seeds")
     if given is not None:
         return _for_each_network("input_weights", given, (len(seeds), *size))
-    gain = real_number("input_gain", gain)
+    gain = TOTAL_GAIN / max(1, size[0]) ** 0.5 if gain is None else real_number("input_gain", gain)
     return np.array([gain * normal(stream(seed, Purpose.SIGNALS), size) for seed in seeds])

@@ -60,7 +60,7 @@ def test_model():
 def test_simulator():
     stored = meetcuda.Simulator.load(STORED / "simulator-v1.safetensors")
     again = meetcuda.Simulator(
-        [0, 1], inputs=2, rule="force", params={"n_neurons": 12, "bias_mean": 5}
+        [0, 1], inputs=2, input_gain=3, rule="force", params={"n_neurons": 12, "bias_mean": 5}
     )
     again.run(np.cos(np.arange(200)).round(1).reshape(100, 2), np.ones((100, 1)))
     assert_same_bits(stored.state(), again.state())
