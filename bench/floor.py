@@ -4,6 +4,7 @@ import ctypes
 import os
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -16,29 +17,37 @@ from meetcuda.simulation.job import Job
 from workload import HERE, Contender, Timing, first_job
 
 
-def floor(folder: Path, n_neurons: int) -> Contender:
-    """The time to stream the state and the rows that spiked, replaying a real run's spikes."""
-    library = folder / "floor.so"
+def floor(folder: Path, n_neurons: int, threads: int = 1) -> Contender:
+    """The time to stream the state and the rows that spiked, replaying a real run's spikes.
+
+    Several threads each take a share of every row, and never wait for each other.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    library = folder / f"floor-{threads}.so"  # one that is loaded must not be rewritten
     compiler = os.environ.get("CXX", "c++")
     subprocess.run(
         [compiler, "-O3", "-shared", "-fPIC", HERE / "floor.cpp", "-o", library], check=True
     )
     stream = ctypes.CDLL(str(library)).stream
 
-    job = first_job({"n_neurons": n_neurons}, 20)
-    width = job.setup.shape.width
-    weights = pack_members([job.member()], job.setup.shape)["weights"]
+    job = first_job({"n_neurons": n_neurons}, 20 if n_neurons <= 5000 else 8)
+    width = job.setup.shape.width // threads
+    weights = pack_members([job.member()], job.setup.shape)["weights"].reshape(threads, -1)
     spikes, starts = _spikes_by_step(job)
     # Read each step: a, b, the drive and two rows of feedback. Rewritten: v, u and the filter.
     constant_rows, state_rows, steps = 5, 4, len(starts) - 1
-    floats = aligned_zeros((constant_rows + state_rows, width), np.float32)
+    floats = aligned_zeros((threads, constant_rows + state_rows, width), np.float32)
+
+    def stream_part(part: int) -> None:
+        stream(
+            floats[part].ctypes, constant_rows, state_rows, weights[part].ctypes, width,
+            spikes.ctypes, starts.ctypes, steps,
+        )  # fmt: skip
 
     def contend() -> Timing:
         start = time.perf_counter()
-        stream(
-            floats.ctypes, constant_rows, state_rows, weights.ctypes, width,
-            spikes.ctypes, starts.ctypes, steps,
-        )  # fmt: skip
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(stream_part, range(threads)))
         microseconds = 1e6 * (time.perf_counter() - start) / steps
         return Timing(microseconds, 1000 * len(spikes) / steps / n_neurons)
 

@@ -28,11 +28,11 @@ def _timed(
     return contend
 
 
-def simulator(steps: int) -> Contender:
+def simulator(steps: int, input_gain: float | None = None) -> Contender:
     """Twelve inputs that change at every step, learning at every step, and traces in bins of 10."""
     random = np.random.default_rng(0)
     inputs, teacher, gate = random.normal(size=(steps, 12)), *random.random((2, steps, 2))
-    own = meetcuda.Simulator(inputs=12, outputs=2, backend="cpu", threads=1)
+    own = meetcuda.Simulator(inputs=12, outputs=2, input_gain=input_gain, backend="cpu", threads=1)
     return _timed(
         lambda: own.run(inputs, teacher, gate, record=["traces"], bin=10), steps, own.state
     )
@@ -66,8 +66,13 @@ def one_person(trials: int, grid: int) -> dict[str, Contender]:
     )
     steps = 860 * trials  # on average
     return {
+        # One run is so short that the machine's noise would decide the ratio.
         "one plain run": _timed(
-            lambda: meetcuda.run(schedule, preset="steady", backend="cpu", threads=1), steps
+            lambda: [
+                meetcuda.run(schedule, preset="steady", backend="cpu", threads=1)
+                for _ in range(grid)
+            ],
+            grid * steps,
         ),
         "fit": _timed(
             lambda: meetcuda.fit(

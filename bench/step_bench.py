@@ -179,10 +179,11 @@ class Bench:
             "Simulator": interfaces.simulator(steps),
             "Stepper.step": interfaces.stepper(steps, with_set=False),
             "Stepper.set and step": interfaces.stepper(steps, with_set=True),
+            "Simulator, strong inputs": interfaces.simulator(steps, input_gain=3),
         }
         race = Race.run(contenders, 3 * self.repeats)  # its rounds are short, and so noisy
         self.show("Ways to the kernel, 1,000 neurons", race.rows("run"))
-        for name, most in zip(list(contenders)[1:], (2, 3, 6), strict=True):
+        for name, most in zip(list(contenders)[1:4], (2, 3, 6), strict=True):
             yield f"{name} over a step of run", race.ratio(name, "run"), "<=", most
         race = Race.run(
             interfaces.one_person(20 if self.quick else 120, 3 if self.quick else 12), self.repeats
@@ -203,14 +204,17 @@ class Bench:
         self.show(f"A batch of {len(BATCH)} seeds", race.rows("1 thread"))
         yield "two cores' speed over one", race.ratio("1 thread", "2 threads"), ">=", 1.8
 
-        network = meetcuda.Network.draw(0, params={"n_neurons": 4200 if self.quick else 10_000})
+        n_neurons = 4200 if self.quick else 10_000
+        network = meetcuda.Network.draw(0, params={"n_neurons": n_neurons})
         contenders = {
-            name: workload.ours(self.trials // 25, backend="cpu", network=network, threads=n)
+            name: workload.ours(self.trials // 10, backend="cpu", network=network, threads=n)
             for name, n in counts.items()
         }
-        race = Race.run(contenders, self.repeats)
+        floors = {f"floor, {name}": floor.floor(BUILDS, n_neurons, n) for name, n in counts.items()}
+        race = Race.run(contenders | floors, self.repeats)
         self.show("One network of 10,000 neurons", race.rows("1 thread"))
         yield "one network's speed on two threads", race.ratio("1 thread", "2 threads"), ">=", 1.5
+        print(f"The floor's speed on two threads: {race.ratio(*floors):.2f}")
         with workload.busy_cores():
             race = Race.run(contenders, min(3, self.repeats))
         self.show("The same, with every core busy", race.rows("1 thread"))

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 from meetcuda.errors import InputError
 from meetcuda.lab.sources import Source, Trials, find_sources
@@ -125,8 +124,8 @@ def read_experiment(given: Trials, options: TrialOptions, p: Parameters) -> Expe
     tables = {source: tables[source] for source in casualties.spared(tables)}
 
     first, table = next(iter(tables.items()))
-    name = str(given) if first.place else ", ".join(str(source.path) for source in sources[:3])
-    design = Design.of(list(tables.values()), options, name)
+    paths = [first.dataset] if first.dataset else [source.path for source in sources[:3]]
+    design = Design.of(list(tables.values()), options, ", ".join(map(str, paths)))
     by = tuple(
         dict.fromkeys([*[PARTICIPANT] * bool(first.place), *column_names(options.by, table)])
     )
@@ -144,9 +143,7 @@ def read_experiment(given: Trials, options: TrialOptions, p: Parameters) -> Expe
     note_doubts([group.sequence for group in groups], list(tables.values()), options)
     for participant, reason in casualties.reasons.items():
         warnings.warn(f"{participant} was left out: {reason}", stacklevel=1)
-    shown = (
-        Path(name).resolve().name if first.place else ", ".join(s.path.name for s in sources[:3])
-    )
+    shown = paths[0].resolve().name if first.dataset else ", ".join(path.name for path in paths)
     return Experiment(
         shown, options, by, groups, [schedules[group] for group in groups], casualties.reasons
     )

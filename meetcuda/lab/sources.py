@@ -38,6 +38,11 @@ class Source:
     place: Path | None = None
     facts: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def dataset(self) -> Path | None:
+        """Its BIDS folder, if it is in one."""
+        return self.place and self.path.parents[len(self.place.parts) - 1]
+
     def read(self, options: TrialOptions) -> Table:
         headers = trial_headers(options)
         if self.frame is None:

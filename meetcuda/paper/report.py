@@ -51,33 +51,19 @@ def _tally(sections: Sequence[Section]) -> str:
 
 def write_markdown(path: Path, sections: Sequence[Section]) -> None:
     """The scorecard, as it ends docs/scorecard.md."""
-    header = [
-        "row",
-        "what is compared",
-        "paper",
-        "ours",
-        "95% interval",
-        "verdict",
-        "ours, pooled",
-        "verdict, pooled",
-        "marks",
-    ]
+    header = ["what is compared", "paper", "ours (95% interval)", "verdict", "by the pooled RMSE"]
     rows = [header, ["---"] * len(header)]
     for own, pooled in (pair for section in sections for pair in section.rows):
         mean, low, high = own.ours
-        interval = "" if math.isnan(low) else f"{low:.3f} to {high:.3f}"
-        verdicts = [s.verdict.replace("differs", "**differs**") for s in (own, pooled)]
+        interval = "" if math.isnan(low) else f" ({low:.3f} to {high:.3f})"
+        verdict, other = (s.verdict.replace("differs", "**differs**") for s in (own, pooled))
         rows.append(
             [
-                f"`{own.id}`",
-                own.meaning,
+                f"`{own.id}`: {own.meaning}",
                 own.paper,
-                f"{mean:.3f}",
-                interval,
-                verdicts[0],
-                f"{pooled.ours.mean:.3f}",
-                verdicts[1],
-                own.marks,
+                f"{mean:.3f}{interval}",
+                f"{verdict}; *{own.marks}*" if own.marks else verdict,
+                f"{pooled.ours.mean:.3f}, {other}",
             ]
         )
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)

@@ -156,6 +156,8 @@ def test_a_bids_folder_with_one_unreadable_participant(cli, dataset):
         out / "sub-02/eeg/sub-02_task-cue_run-10_desc-meetcuda_events.tsv", sep="\t"
     )
     assert second.trial.tolist() == list(range(13, 26))
+    about = json.loads(next(out.glob("sub-02/eeg/*_events.json")).read_text())["meetcuda"]
+    assert about["source"] == dataset.name
     assert validator_errors(out) == []
 
     second.drop(columns="duration").to_csv(

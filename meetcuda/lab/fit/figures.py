@@ -1,8 +1,11 @@
 """The figures of a fit's page."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from meetcuda.analysis.statistics import estimate
 from meetcuda.figures.style import COLOURS, GREY, Figure, styled
@@ -15,9 +18,9 @@ _COLOUR = dict(zip(MODELS, COLOURS, strict=False))
 _RESPONSES = {"rt": "log reaction time", "probability": "report", "choice": "choice"}
 
 
-def _strip(axes: Axes, place: float, values: np.ndarray, **style: object) -> None:
+def _strip(axes: Axes, place: float, values: np.ndarray, **style: Any) -> None:
     offsets = np.linspace(-0.15, 0.15, len(values) + 2)[1:-1]
-    axes.scatter(place + offsets, values, s=16, **style)  # type: ignore[arg-type]
+    axes.scatter(place + offsets, values, s=16, **style)
 
 
 @styled
@@ -43,7 +46,7 @@ def rates(outcome: Outcome, table: pd.DataFrame) -> Figure:
     axes = figure.subplots()
     labels: list[str] = []
     for model, names in PARAMETERS.items():
-        rows = table[table.model == model]
+        rows = table[table.model == model][: 1 if outcome.study.fitting.group else None]
         for name, tried in zip(names, outcome.study.axes(model), strict=True):
             if len(tried) > 1:
                 faces = ["white" if name in flags else _COLOUR[model] for flags in rows["flags"]]
@@ -59,6 +62,7 @@ def rates(outcome: Outcome, table: pd.DataFrame) -> Figure:
                 labels.append(f"{model}\n{name}")
     axes.use_sticky_edges = False
     axes.set(yscale="log", ylabel="fitted value")
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set_xticks(range(len(labels)), labels)
     return figure
 
@@ -99,6 +103,10 @@ def recovery(table: pd.DataFrame) -> Figure:
         axes.set(
             title=f"rank correlation {correlation:.2f}", xlabel=f"true {name}", ylabel="fitted"
         )
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
     matrix.imshow(shares, "Blues", vmin=0, vmax=1, aspect="auto")
     for (row, column), share in np.ndenumerate(shares.to_numpy()):
         matrix.text(

@@ -1,6 +1,5 @@
 """Regresses a response on each candidate's predictors, and chooses among them inside the folds."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 LIKELIHOOD_MARGIN = 1.92
 # A little shrinkage keeps a perfectly predictable choice from infinite coefficients.
 INVERSE_PENALTY = 10.0
+_BATCH_CELLS = 1_000_000
 
 
 class Scores(NamedTuple):
@@ -46,31 +46,38 @@ def score(
     count, _, width = predictors.shape
     held_out, predictions = np.full((2, count, len(response)), np.nan)
     scores = Scores(np.empty((count, folds + 1)), held_out, predictions, np.zeros((count, width)))
-    for candidate, own in enumerate(predictors):
-        design = np.hstack([covariates, own])
+    at_once = max(1, _BATCH_CELLS // (len(response) * (covariates.shape[1] + width)))
+    for some in (slice(first, first + at_once) for first in range(0, count, at_once)):
+        own = predictors[some]
+        designs = np.dstack([np.broadcast_to(covariates, (len(own), *covariates.shape)), own])
         for left_out in range(folds + 1):
             train = fold != left_out
             if kind is None:
-                likelihood = own[:, 0]
+                likelihood = own[..., 0]
             else:
-                slopes, predicted, likelihood = (_logistic if kind == "choice" else _linear)(
-                    design, response, train
-                )
-                scores.predicted[candidate, ~train] = predicted[~train]
-                scores.slopes[candidate] = slopes[covariates.shape[1] :]
-            scores.training[candidate, left_out] = likelihood[train].sum()
-            scores.held_out[candidate, ~train] = likelihood[~train]
+                regress = _each_logistic if kind == "choice" else _linear
+                slopes, predicted, likelihood = regress(designs, response, train)
+                scores.predicted[some, ~train] = predicted[:, ~train]
+                scores.slopes[some] = slopes[:, covariates.shape[1] :]
+            scores.training[some, left_out] = likelihood[:, train].sum(axis=1)
+            scores.held_out[some, ~train] = likelihood[:, ~train]
     return scores
 
 
-def _linear(
-    design: np.ndarray, response: np.ndarray, train: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    slopes = np.linalg.lstsq(design[train], response[train], rcond=1e-9)[0]
-    predicted = design @ slopes
+def _linear(designs: np.ndarray, response: np.ndarray, train: np.ndarray) -> list[np.ndarray]:
+    """For each design: its slopes, and every trial's prediction and log-likelihood."""
+    slopes = np.linalg.pinv(designs[:, train], rcond=1e-9) @ response[train]
+    predicted = (designs @ slopes[..., None])[..., 0]
     squares = (response - predicted) ** 2
-    variance = max(squares[train].mean(), 1e-12 * response.var())
-    return slopes, predicted, -(squares / variance + math.log(2 * math.pi * variance)) / 2
+    variance = squares[:, train].mean(axis=1, keepdims=True).clip(min=1e-12 * response.var())
+    return [slopes, predicted, -(squares / variance + np.log(2 * np.pi * variance)) / 2]
+
+
+def _each_logistic(
+    designs: np.ndarray, response: np.ndarray, train: np.ndarray
+) -> list[np.ndarray]:
+    fits = [_logistic(design, response, train) for design in designs]
+    return [np.array(part) for part in zip(*fits, strict=True)]
 
 
 def _logistic(
