@@ -21,6 +21,8 @@ from meetcuda.backends.layout import (
 
 # Below this many weights a step is too short to share among threads.
 WEIGHTS_PER_THREAD = 8_000_000
+# A shorter turn would be spent on bringing the network back into the cache.
+TURNS_PER_BUDGET = 8
 
 
 class Divergence(NamedTuple):
@@ -51,7 +53,7 @@ class Batch:
         self.kernel.threads = max(1, min(threads, len(members) if len(members) > 1 else shares))
         # On a CPU, networks that wait for a thread lengthen the time between two pauses.
         turns = math.ceil(len(members) / self.kernel.threads) if backend.threaded else 1
-        self.budget = max(1, backend.budget // turns)
+        self.budget = max(1, backend.budget // math.ceil(turns / TURNS_PER_BUDGET))
         starts = [
             state or initial_state(member, shape, backend.dtype)
             for member, state in zip(members, states or [None] * len(members), strict=True)
