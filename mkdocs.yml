@@ -27,6 +27,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            filters: ["!^_"]
             separate_signature: true
             merge_init_into_class: true
             docstring_section_style: list
