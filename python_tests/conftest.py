@@ -45,3 +45,8 @@ def cli(capsys):
         return code, " ".join((printed.out + printed.err).split())
 
     return call
+
+
+def pytest_collection_modifyitems(items):
+    """The long compilations go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_cuda_build.py", "test_sanitizer.py"))

@@ -42,6 +42,7 @@ def in_a_copy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:there are no latencies")
 @pages_with("python")
 def test_snippets_run(page, in_a_copy):
     names = {}

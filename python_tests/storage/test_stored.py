@@ -108,6 +108,7 @@ def test_an_older_reproduction_runs_again_only_what_lacks_the_papers_measure(tmp
     ).read_text()
 
 
+@pytest.mark.filterwarnings("ignore:there are no latencies")
 def test_fit(tmp_path):
     folder = shutil.copytree(STORED / "fit-v1", tmp_path / "fit")
     reports, trials = [], pd.DataFrame({"event": list("AABA" * 5)})
