@@ -4,36 +4,40 @@ import ctypes
 import os
 import subprocess
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from functools import cache
 
 import numpy as np
 
 from meetcuda.backends import choose_backend
 from meetcuda.backends.batch import Batch
-from meetcuda.backends.layout import aligned_zeros, new_logs, pack_members
+from meetcuda.backends.layout import Member, aligned_zeros, new_logs, pack_members
 from meetcuda.backends.program import NOT_LOGGED, Column
 from meetcuda.simulation.job import Job
-from workload import HERE, Contender, Timing, first_job
+from workload import BUILDS, HERE, Contender, Timing, first_job
 
 
-def floor(folder: Path, n_neurons: int, threads: int = 1) -> Contender:
+@cache
+def _stream() -> Callable[..., None]:
+    BUILDS.mkdir(parents=True, exist_ok=True)
+    library, compiler = BUILDS / "floor.so", os.environ.get("CXX", "c++")
+    subprocess.run(
+        [compiler, "-O3", "-shared", "-fPIC", HERE / "floor.cpp", "-o", library], check=True
+    )
+    return ctypes.CDLL(str(library)).stream
+
+
+def floor(n_neurons: int, threads: int = 1) -> Contender:
     """The time to stream the state and the rows that spiked, replaying a real run's spikes.
 
     Several threads each take a share of every row, and never wait for each other.
     """
-    folder.mkdir(parents=True, exist_ok=True)
-    library = folder / f"floor-{threads}.so"  # one that is loaded must not be rewritten
-    compiler = os.environ.get("CXX", "c++")
-    subprocess.run(
-        [compiler, "-O3", "-shared", "-fPIC", HERE / "floor.cpp", "-o", library], check=True
-    )
-    stream = ctypes.CDLL(str(library)).stream
-
+    stream = _stream()
     job = first_job({"n_neurons": n_neurons}, 20 if n_neurons <= 5000 else 8)
-    width = job.setup.shape.width // threads
-    weights = pack_members([job.member()], job.setup.shape)["weights"].reshape(threads, -1)
-    spikes, starts = _spikes_by_step(job)
+    member, width = job.member(), job.setup.shape.width // threads
+    weights = pack_members([member], job.setup.shape)["weights"].reshape(threads, -1)
+    spikes, starts = _spikes_by_step(job, member)
     # Read each step: a, b, the drive and two rows of feedback. Rewritten: v, u and the filter.
     constant_rows, state_rows, steps = 5, 4, len(starts) - 1
     floats = aligned_zeros((threads, constant_rows + state_rows, width), np.float32)
@@ -54,9 +58,9 @@ def floor(folder: Path, n_neurons: int, threads: int = 1) -> Contender:
     return contend
 
 
-def _spikes_by_step(job: Job) -> tuple[np.ndarray, np.ndarray]:
+def _spikes_by_step(job: Job, member: Member) -> tuple[np.ndarray, np.ndarray]:
     """Every step's spikes, the jitters included, and where each step's begin."""
-    backend, shape, member = choose_backend("cpu"), job.setup.shape, job.member()
+    backend, shape = choose_backend("cpu"), job.setup.shape
     program = job.program(job.remaining)
     steps = program[:, Column.STEPS]
     program[:, Column.PROBE_AT] = np.cumsum(steps) - steps

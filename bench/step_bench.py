@@ -35,8 +35,6 @@ RACES = {
     "10,000 neurons at 1%": (10_000, 0.01, 0.1, 2),
 }
 PARTS = ("peers", "variations", "interfaces", "cores", "host", "scaling", "gpu")
-# The peers' compiled code is kept here from one run to the next.
-BUILDS = workload.HERE.parent / "build" / "bench"
 
 Rows = list[dict[str, Any]]
 Targets = Iterator[scaling.Target]
@@ -129,7 +127,7 @@ class Bench:
 
     def _race(self, n_neurons: int, density: float, trials: int) -> Race:
         params, small = {"n_neurons": n_neurons, "connection_density": density}, n_neurons <= 1000
-        (folder := BUILDS / str(n_neurons)).mkdir(parents=True, exist_ok=True)
+        (folder := workload.BUILDS / str(n_neurons)).mkdir(parents=True, exist_ok=True)
         # The peers are given their network, and above 1,000 neurons so are we.
         given = (
             {"params": params} if small else {"network": meetcuda.Network.draw(0, params=params)}
@@ -142,7 +140,7 @@ class Bench:
             # They are so slow that a short run's fixed costs are lost in it.
             contenders[name] = workload.ours(trials // 100, backend=name, **given)
         if density > 0.1:
-            contenders["floor"] = floor.floor(folder, n_neurons)
+            contenders["floor"] = floor.floor(n_neurons)
         with ExitStack() as stack:
             steps = peers.export_network(folder, params, trials) if self.others else 0
             for name, peer in self.others.items():
@@ -210,7 +208,7 @@ class Bench:
             name: workload.ours(self.trials // 10, backend="cpu", network=network, threads=n)
             for name, n in counts.items()
         }
-        floors = {f"floor, {name}": floor.floor(BUILDS, n_neurons, n) for name, n in counts.items()}
+        floors = {f"floor, {name}": floor.floor(n_neurons, n) for name, n in counts.items()}
         race = Race.run(contenders | floors, self.repeats)
         self.show("One network of 10,000 neurons", race.rows("1 thread"))
         yield "one network's speed on two threads", race.ratio("1 thread", "2 threads"), ">=", 1.5

@@ -21,6 +21,8 @@ from meetcuda.simulation.setup import Setup
 from meetcuda.task.builtin import SCHEDULES
 
 HERE = Path(__file__).parent
+# Compiled code goes here. The peers' is kept from one run to the next.
+BUILDS = HERE.parent / "build" / "bench"
 
 
 class Timing(NamedTuple):
