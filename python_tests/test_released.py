@@ -1,4 +1,4 @@
-"""What commit a4ef40f gave and offered. The files in stored/ came from it and never change."""
+"""What commits a4ef40f and 21fa9d3 gave and offered. Their files in stored/ never change."""
 
 import importlib
 import inspect
@@ -7,11 +7,19 @@ from pathlib import Path
 
 import pytest
 
-from released_cases import CASES
+import released_cases
+import released_lab_cases
 
 STORED = Path(__file__).parent / "stored"
-BITS = json.loads((STORED / "released-bits.json").read_text())
-NAMES = json.loads((STORED / "released-names.json").read_text())
+CASES = released_cases.CASES | released_lab_cases.CASES
+
+
+def stored(kind):
+    return [json.loads((STORED / f"released-{n}{kind}.json").read_text()) for n in ("", "lab-")]
+
+
+BITS = {name: bits for release in stored("bits") for name, bits in release.items()}
+NAMES = [pytest.param(*item, id=item[0]) for release in stored("names") for item in release.items()]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -24,9 +32,9 @@ def test_the_bits_are_kept(name):
         assert list(found)[: len(BITS[name])] == list(BITS[name])
 
 
-@pytest.mark.parametrize("module", NAMES)
-def test_the_import_paths_and_arguments_are_kept(module):
-    for path, released in NAMES[module].items():
+@pytest.mark.parametrize(("module", "names"), NAMES)
+def test_the_import_paths_and_arguments_are_kept(module, names):
+    for path, released in names.items():
         found = importlib.import_module(module)
         for name in path.split("."):
             found = getattr(found, name)

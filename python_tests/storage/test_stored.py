@@ -67,6 +67,15 @@ def test_simulator():
     assert stored.run(steps=50).outputs.tolist() == again.run(steps=50).outputs.tolist()
 
 
+def test_linear_simulator():
+    stored = meetcuda.Simulator.load(STORED / "simulator-v1-linear.safetensors")
+    again = meetcuda.Simulator(
+        [2], inputs=1, outputs=2, readout="linear", params={"n_neurons": 12, "bias_mean": 5}
+    )
+    again.run(np.arange(100) % 7 / 7, np.ones((100, 2)))
+    assert stored.run(steps=50).outputs.tolist() == again.run(steps=50).outputs.tolist()
+
+
 def test_run():
     arrays, _ = load_arrays(STORED / "run-v1.safetensors", formats.RUN)
     assert arrays["rmse"].tolist() == fresh().rmse.values.tolist()
@@ -118,6 +127,17 @@ def test_fit(tmp_path):
     stored = pd.read_csv(STORED / "fit-v1" / "fits.tsv", sep="\t")
     assert reports == [(0, 0)]
     assert fits.cv_log_likelihood.tolist() == pytest.approx(stored.cv_log_likelihood.tolist())
+
+
+def test_timed_fit(tmp_path):
+    folder, reports = shutil.copytree(STORED / "fit-v1-timed", tmp_path / "fit"), []
+    times = [300 + 7 * n * n % 90 for n in range(24)]
+    trials = pd.DataFrame({"event": list("AABA" * 6), "isi": [14, 14, 4] * 8, "rt": times})
+    params = {"n_neurons": 12, "bias_mean": 5, "post_cue_ms": 20, "event_ms": 5}
+    options = {"response": "rt", "kind": "rt", "unit": "ms", "grid": 3, "params": params}
+    fits = meetcuda.fit(trials, out=folder, progress=lambda *r: reports.append(r), **options)
+    assert reports == [(0, 0)]
+    assert fits.equals(meetcuda.fit(trials, **options))
 
 
 def test_regressors():
