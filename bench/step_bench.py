@@ -13,6 +13,7 @@ import floor
 import gpu_timing
 import host
 import interfaces
+import lab
 import meetcuda
 import peers
 import scaling
@@ -34,7 +35,7 @@ RACES = {
     "5,000 neurons": (5000, 0.3, 0.1, 7.5),
     "10,000 neurons at 1%": (10_000, 0.01, 0.1, 2),
 }
-PARTS = ("peers", "variations", "interfaces", "cores", "host", "scaling", "gpu")
+PARTS = ("peers", "variations", "interfaces", "lab", "cores", "host", "scaling", "gpu")
 
 Rows = list[dict[str, Any]]
 Targets = Iterator[scaling.Target]
@@ -57,7 +58,7 @@ def main(
         json: Also write all figures to this file.
         repeats: How many rounds.
         quick: Tiny runs without the peers, to see that it works. The figures mean little.
-        only: Any of peers, variations, interfaces, cores, host, scaling and gpu.
+        only: Any of peers, variations, interfaces, lab, cores, host, scaling and gpu.
         brian2: Race Brian2. Its environment is made in .venv-brian2 on first use.
         brian2_python: A Python that already has Brian2.
         annarchy: Race ANNarchy, likewise in .venv-annarchy. It needs cmake.
@@ -188,6 +189,15 @@ class Bench:
         )
         self.show("One person's fit", race.rows("one plain run"))
         yield "a 12 × 12 fit over one plain run", race.ratio("fit", "one plain run"), "<=", 15
+
+    def lab(self) -> Targets:
+        rows = 500 if self.quick else 50_000
+        race = Race.run(
+            {f"{n:,} rows": lab.reading(n) for n in (rows, 10 * rows)}, min(3, self.repeats)
+        )
+        small, large = race.timings
+        self.show("Reading an events file, in µs a row", race.rows(small))
+        yield "ten times the rows' time", 10 * race.ratio(large, small), "<=", 12
 
     def cores(self) -> Targets:
         if core_count() < 2:

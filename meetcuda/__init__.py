@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from meetcuda.errors import BackendError, DivergenceError, InputError, MeetcudaError, StorageError
+from meetcuda.moved import keep_old_paths
 from meetcuda.version import __version__
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from meetcuda.paper.reproduction import reproduce
     from meetcuda.parameters import Parameters
     from meetcuda.readers.options import TrialOptions
+    from meetcuda.readers.trials import trials
     from meetcuda.rules import Rule
     from meetcuda.simulation.free import free_run
     from meetcuda.simulation.model import Model
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
     from meetcuda.sweeps.runner import sweep
     from meetcuda.task.blocks import Cue
     from meetcuda.task.schedule import Block, Schedule
+
+keep_old_paths()
 
 # Each name is imported on first use, so that `meetcuda --help` does not wait for torch.
 _HOMES = {
@@ -74,6 +78,7 @@ _HOMES = {
     "select_cue": "analysis.cues",
     "sweep": "sweeps.runner",
     "to_neo": "analysis.export",
+    "trials": "readers.trials",
 }
 
 __all__ = [
@@ -83,6 +88,7 @@ __all__ = [
     "glm_events", "load_result", "open_sweep", "open_sweep_run", "plot", "plot_raster",
     "plot_regressors", "plot_sweep", "prediction_signal", "recover", "regressors", "reproduce",
     "rerun", "run", "save_regressors", "save_result", "select_cue", "sweep", "to_neo",
+    "trials",
 ]  # fmt: skip
 
 

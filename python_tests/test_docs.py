@@ -19,6 +19,7 @@ import meetcuda
 from compiling import ROOT
 from meetcuda.cli import app
 from meetcuda.lab.columns import MEANINGS
+from meetcuda.readers.trial_table import OWN_COLUMNS
 from meetcuda.simulation.result import SCHEMA
 from meetcuda.sweeps.collect import STACKABLE
 
@@ -95,8 +96,9 @@ def unexplained(text, column, names):
         ("model.md", "parameter", meetcuda.Parameters.model_fields),
         ("interface.md", "variable", [*STACKABLE, "jitter"]),
         ("own-trials.md", "column", set(MEANINGS) - {"trial_type", "modulation"}),
+        ("own-trials.md", "column", OWN_COLUMNS),
     ],
-    ids=["parameters", "results", "regressors"],
+    ids=["parameters", "results", "regressors", "trials"],
 )
 def test_every_name_has_a_meaning(page, column, names):
     assert unexplained((ROOT / "docs" / page).read_text(), column, names) == []

@@ -19,6 +19,8 @@ def stored(kind):
 
 
 BITS = {name: bits for release in stored("bits") for name, bits in release.items()}
+# A BIDS row now has its event's times, and its cue's stand beside them.
+MOVED_COLUMNS = {"written, bids": {"onset": "cue_onset", "duration": "cue_duration"}}
 NAMES = [pytest.param(*item, id=item[0]) for release in stored("names") for item in release.items()]
 
 
@@ -26,6 +28,7 @@ NAMES = [pytest.param(*item, id=item[0]) for release in stored("names") for item
 @pytest.mark.parametrize("name", BITS)
 def test_the_bits_are_kept(name):
     found = CASES[name]()
+    found |= {old: found[new] for old, new in MOVED_COLUMNS.get(name, {}).items()}
     # Later versions may append variables and columns.
     assert {key: found.get(key) for key in BITS[name]} == BITS[name]
     if name.startswith("regressors"):

@@ -12,6 +12,7 @@ from meetcuda.cli import commands
 from meetcuda.cli.check import check
 from meetcuda.cli.fit import fit
 from meetcuda.cli.info import info
+from meetcuda.cli.trials import trials
 from meetcuda.errors import BackendError, InputError, MeetcudaError
 from meetcuda.version import __version__
 
@@ -29,6 +30,7 @@ for command in (
     commands.run,
     commands.plot,
     commands.reproduce,
+    trials,
     commands.regressors,
     fit,
     commands.sweep,

@@ -16,7 +16,7 @@ from meetcuda.cli.options import (
 )
 from meetcuda.errors import InputError
 from meetcuda.readers.options import TrialOptions
-from meetcuda.storage.files import check_output
+from meetcuda.storage.files import check_not_input, check_output
 
 MAX_LISTED_BLOCKS = 12
 
@@ -45,7 +45,7 @@ def run(
         checkpoint_every: Seconds between saves.
         overwrite: Replace the output if it exists.
     """
-    _check_not_input(Path(schedule), out)
+    check_not_input([Path(schedule)], out)
     check_output(out, overwrite)
     with progress_bar() as progress:
         result = meetcuda.run(
@@ -164,19 +164,19 @@ def regressors(
         overwrite: Replace the outputs if they exist.
     """
     from meetcuda.figures.style import check_figure_path, save_figure
+    from meetcuda.lab.columns import recordings
     from meetcuda.lab.outputs import Destination
-    from meetcuda.lab.regression import Analysis, recordings
+    from meetcuda.lab.regression import Analysis
 
     if plot:
         check_figure_path(plot, overwrite)
     analysis = Analysis.create(trials, reading, seeds=seeds, **model.keywords())
-    for run in (run for group in analysis.experiment.groups for run in group.runs):
-        _check_not_input(run.source.path, out)
+    check_not_input(analysis.experiment.paths, out)
     destination = Destination.create(
-        out, format, recordings(analysis.experiment), overwrite, signal is not None
+        out, format, recordings(analysis.experiment.table), overwrite, signal is not None
     )
     chosen = modulators.split(",") if modulators else None
-    destination.rehearse(analysis.untrained(), chosen)
+    destination.files(analysis.untrained(), chosen)
     print(analysis.experiment.describe(), flush=True)
     with progress_bar() as progress:
         table, samples = analysis.run(progress=progress, rate=signal, **vars(machine))
@@ -189,7 +189,7 @@ def regressors(
         else f"{out} and {out.with_suffix('.json')}"
     )
     print(f"Wrote {files}{', with the signal beside' * (samples is not None)}.")
-    fail_for_those_left_out(analysis.experiment.failures)
+    fail_for_those_left_out(analysis.experiment.table.about.left_out)
 
 
 def sweep(
@@ -218,8 +218,3 @@ def sweep(
     )
     if counts["diverged"]:
         print(f"The first to diverge: {next(filter(None, summary.failure.values.flat))}.")
-
-
-def _check_not_input(source: Path, out: Path) -> None:
-    if source.is_file() and source.resolve() == out.resolve():
-        raise InputError(f"{out} is the input; choose another name for the output")

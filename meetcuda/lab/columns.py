@@ -1,17 +1,13 @@
 """The columns that say what happened on each trial, and the description of every column."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError
 from meetcuda.lab.beliefs import EXPECTATION_OFFSET, LEAST_PROBABILITY, Columns
-from meetcuda.lab.experiment import Experiment, Group
-from meetcuda.readers.filters import column_names
-from meetcuda.readers.table import Cell
+from meetcuda.readers.trial_table import PREFIX, TrialTable, as_series, place_key
 from meetcuda.storage.tables import as_text
 from meetcuda.task.schedule import MS_PER_UNIT
 
@@ -46,93 +42,92 @@ MEANINGS = {
         f"1/{_TIME}",
     ),
     "cue": ("The cue that was shown, or with transitions, the previous stimulus.", None),
-    "run": ("The run's number within its group, from 1.", None),
+    "run": ("The run's number, from its file's name or else from 1.", None),
+    "cue_onset": ("When the cue started.", _TIME),
+    "cue_duration": ("How long the cue lasted.", _TIME),
     "modulation": ("The event's amplitude: 1, or a regressor minus its mean in this run.", None),
 }
 
 
-def latencies(group: Group, unit: str) -> np.ndarray:
-    return np.array([trial.isi_ms for trial in group.sequence.trials]) / MS_PER_UNIT[unit]
+_WHO = {
+    "participant": ("Whose trial it is, as the files name them.", None),
+    "session": ("Its session, as the files name it.", None),
+}
+# Only the BIDS format has these, so other formats leave the names to the user's columns.
+_OF_BIDS_ALONE = ("cue_onset", "cue_duration")
 
 
-def has_onsets(experiment: Experiment) -> bool:
-    return not any(math.isnan(t.cue_onset_ms) for g in experiment.groups for t in g.sequence.trials)
-
-
-def own_name(name: str, experiment: Experiment) -> str:
+def own_name(name: str, events: Sequence[str]) -> str:
     """The heading in our table of one of the user's columns, which must not hide one of ours."""
-    ours = [f"{kind}_{event}" for kind in ("p", "latency") for event in experiment.events]
-    return f"source_{name}" if name in (*MEANINGS, *ours) else name
+    ours = [f"{kind}_{event}" for kind in ("p", "latency") for event in events]
+    return PREFIX + name if name in (*MEANINGS, *ours) and name not in _OF_BIDS_ALONE else name
 
 
-def trial_table(experiment: Experiment, regressors: Sequence[Columns]) -> pd.DataFrame:
+def group_columns(table: TrialTable) -> dict[str, np.ndarray]:
+    """What the groups were made by, for each trial."""
+    return {own_name(name, table.about.events): table[c] for name, c in table.about.by.items()}
+
+
+def run_columns(table: TrialTable) -> dict[str, np.ndarray]:
+    """All that tells one run from another: the groups' keys, who, which session, and its number."""
+    columns = group_columns(table)
+    texts = [values.astype(str) for values in columns.values()]
+    for name in (name for name in _WHO if table.frame[name].notna().all()):
+        if name not in columns and not any((table[name] == text).all() for text in texts):
+            columns[name] = table[name]
+    return columns | {"run": table["run"]}
+
+
+def recordings(table: TrialTable) -> list[dict[str, Any]]:
+    """For each run: the values that pick its rows out of the regressors, and its file."""
+    firsts, about = [run.start for run in table.runs], table.about
+    keys = {name: values[firsts].tolist() for name, values in run_columns(table).items()}
+    places = [place_key(*(table[n][first] for n in (*_WHO, "run"))) for first in firsts]
+    return [
+        {
+            "rows": {name: values[number] for name, values in keys.items()},
+            "file": about.places.get(places[number], table["file"][first]),
+            "bids": about.bids,
+        }
+        for number, first in enumerate(firsts)
+    ]
+
+
+def regressor_table(table: TrialTable, regressors: Sequence[Columns]) -> pd.DataFrame:
     """A row for each trial of each group, with each group's regressors."""
-    groups, unit_ms = experiment.groups, MS_PER_UNIT[experiment.unit]
-    trials = [trial for group in groups for trial in group.sequence.trials]
-    onsets: dict[str, Any] = {}
-    durations: dict[str, Any] = {}
-    if has_onsets(experiment):
-        onsets["onset"] = [trial.cue_onset_ms / unit_ms for trial in trials]
-        onsets["event_onset"] = [trial.event_onset_ms / unit_ms for trial in trials]
-        durations["duration"] = [trial.cue_ms / unit_ms for trial in trials]
-        durations["event_duration"] = [
-            t.event_ms / unit_ms if t.event else math.nan for t in trials
-        ]
+    about, unit_ms = table.about, MS_PER_UNIT[table.about.unit]
+    names = ("onset", "event_onset", "duration", "event_duration")
+    has_onsets = not np.isnan(table["onset_ms"]).all()
+    times = {name: table[f"{name}_ms"] / unit_ms for name in names if has_onsets}
 
-    columns: dict[str, Any] = {
-        "trial": np.concatenate([np.arange(len(g.sequence.trials)) + 1 for g in groups])
-    }
-    columns |= onsets if experiment.options.is_events_file else {}
-    columns["event"] = [trial.event for trial in trials]
-    if experiment.timed:
-        columns["isi"] = np.concatenate([latencies(group, experiment.unit) for group in groups])
+    columns = {"trial": table["trial"]}
+    columns |= {name: times[name] for name in names[:2] if times and about.design == "events"}
+    columns["event"] = table["event"]
+    if table.timed.any():
+        columns["isi"] = table["isi_ms"] / unit_ms
     columns |= {name: np.concatenate([own[name] for own in regressors]) for name in regressors[0]}
-    if len(experiment.cues) > 1:
-        columns["cue"] = [trial.cue for trial in trials]
-    if experiment.is_bids or any(len(group.runs) > 1 for group in groups):
-        columns["run"] = [
-            n for g in groups for n, run in enumerate(g.runs, 1) for _ in run.sequence.trials
-        ]
-    columns |= onsets | durations
-    for name, values in group_columns(experiment).items():
-        columns[name] = np.repeat(values, [len(group.sequence.trials) for group in groups])
-    for name in column_names(experiment.options.keep, groups[0].runs[0].table):
-        columns.setdefault(
-            own_name(name, experiment), typed([trial.value(name) for trial in trials])
-        )
-    return pd.DataFrame(columns)
-
-
-def group_columns(experiment: Experiment) -> dict[str, np.ndarray]:
-    """Each group's key. Plain whole numbers become numbers; 007 stays text."""
-    columns = {}
-    for name, values in zip(
-        experiment.by, zip(*(g.key for g in experiment.groups), strict=True), strict=True
-    ):
-        whole = all(
-            v.isascii() and v.isdigit() and len(v) < 16 and str(int(v)) == v for v in values
-        )
-        columns[own_name(name, experiment)] = np.array(values).astype(int if whole else object)
-    return columns
-
-
-def typed(cells: Sequence[Cell]) -> pd.Series:
-    """Numbers if all that are not missing are plain numbers, and else the text as it stands."""
-    try:
-        quantities = [(math.nan, "") if cell.missing else cell.quantity() for cell in cells]
-    except InputError:
-        quantities = []
-    units = {unit for (_, unit), cell in zip(quantities, cells, strict=False) if not cell.missing}
-    padded = any(cell.text[:1] == "0" and cell.text[1:2].isdigit() for cell in cells)
-    if quantities and len(units) <= 1 and not padded:
-        return pd.Series([float(value) for value, _ in quantities])
-    return pd.Series([None if cell.missing else cell.text for cell in cells])
+    if table.frame["cue"].nunique() > 1:
+        columns["cue"] = table["cue"]
+    identity = run_columns(table)
+    if about.bids or len(table.runs) > len(table.groups):
+        columns["run"] = table["run"]
+    columns |= times | group_columns(table)
+    for name, column in about.keep.items():
+        values = table[column]
+        if column == "run":
+            columns["run"] = values
+        else:
+            kept = values if values.dtype == object else values.astype(float)
+            columns.setdefault(own_name(name, about.events), kept)
+    if known := [name for name in _WHO if name in identity and name not in columns]:
+        columns |= {name: identity[name] for name in (*known, "run")}
+    return pd.DataFrame({name: as_series(values) for name, values in columns.items()})
 
 
 def describe_columns(
     table: pd.DataFrame, events: Sequence[str], unit: str
 ) -> dict[str, dict[str, Any]]:
-    meanings = dict(MEANINGS)
+    meanings = MEANINGS | _WHO
     for name in events:
         meanings[f"p_{name}"] = (f"Probability of {name}, from earlier trials only.", None)
         meanings[f"latency_{name}"] = (

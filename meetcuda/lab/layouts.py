@@ -1,6 +1,7 @@
 """One run's regressors as a BIDS events table, and in the long form that a GLM takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -9,6 +10,8 @@ from meetcuda.errors import InputError, check_known
 from meetcuda.task.schedule import MS_PER_UNIT
 
 OMISSION_LABEL = "omission"
+# nilearn gives a row with no duration one step of its grid, a fiftieth of a scan of about 2 s.
+INSTANT_S = 0.04
 MODULATORS = ("surprise", "timing_surprise")
 
 
@@ -17,11 +20,16 @@ def in_seconds(table: pd.DataFrame) -> pd.DataFrame:
         raise InputError("this table did not come from meetcuda.regressors, or has lost its attrs")
     if not {"onset", "duration"} <= set(table.columns):
         raise InputError(
-            "this format needs an onset for every trial; name them with --onset-column"
+            "this format needs an onset for every trial; name them with --onset-column, or write "
+            "a .tsv file with --format table"
         )
+    for trial in table["trial"][table["onset"].isna()][:1]:
+        raise InputError(f"this format needs an onset for every trial, and trial {trial} has none")
     about = table.attrs["meetcuda"]
     for name in (
-        name for name in (*about["by"], "run") if name in table and table[name].nunique() > 1
+        name
+        for name in (*about["by"], "session", "run")
+        if name in table and table[name].nunique() > 1
     ):
         raise InputError(
             f"the table holds several values of {name!r}, each with its own clock; select one"
@@ -37,9 +45,40 @@ def in_seconds(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def bids_events(table: pd.DataFrame) -> pd.DataFrame:
-    events = in_seconds(table).assign(trial_type=table["event"].fillna(OMISSION_LABEL))
+    """Readers epoch on `onset` and `trial_type`, so both are the outcome's."""
+    trials, about = in_seconds(table), table.attrs["meetcuda"]
+    cues = {"cue_onset": trials["onset"], "cue_duration": trials["duration"]}
+    if not _waits(trials, about):
+        cues = {}
+    trials = trials.rename(columns={name: f"source_{name}" for name in cues})
     first = ["onset", "duration", "trial_type"]
+    events = trials.assign(**cues, **_outcomes(trials, about)[first])
     return events[[*first, *events.columns.drop(first)]].sort_values("onset", kind="stable")
+
+
+def _waits(trials: pd.DataFrame, about: Mapping[str, Any]) -> bool:
+    return not about["stream"] and bool((trials["event_onset"] > trials["onset"]).any())
+
+
+def _outcomes(trials: pd.DataFrame, about: Mapping[str, Any]) -> pd.DataFrame:
+    expected = trials["onset"]
+    if _waits(trials, about):
+        expected = expected + (trials["duration"] + _expected_latency(trials, about["events"]))
+    return pd.DataFrame({
+        "onset": trials["event_onset"].fillna(expected),
+        # A GLM weighs each row by its duration, so an omission of none would hardly count.
+        "duration": trials["event_duration"].fillna(trials["event_duration"].median()).fillna(0),
+        "trial_type": trials["event"].fillna(OMISSION_LABEL),
+        "modulation": 1.0,
+    })  # fmt: skip
+
+
+def _centred(values: pd.Series, durations: pd.Series) -> pd.Series:
+    """The modulator then adds nothing to the outcomes' mean response."""
+    weights = durations[values.notna()].replace(0, INSTANT_S)
+    if weights.nunique() <= 1:
+        return values - values.mean()
+    return values - (values * weights).sum() / weights.sum()
 
 
 def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> pd.DataFrame:
@@ -47,7 +86,8 @@ def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> 
 
     Each cue and each kind of event is a condition of amplitude 1. An omission stands where its
     event was expected, and lasts as long as the median event. Each modulator is one more condition,
-    at the outcomes' times, whose amplitude is the regressor minus its mean in the run.
+    at the outcomes' times, whose amplitude is the regressor minus its mean in the run, with each
+    outcome weighted by its duration.
 
     Args:
         table: From `meetcuda.regressors`: the rows of one run of one participant.
@@ -70,24 +110,13 @@ def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> 
     )
     for name in names:
         check_known("modulator", name, list(trials.select_dtypes("number").columns))
+    parts = [outcomes := _outcomes(trials, about)]
     # Without a wait, a cue's condition would be the sum of the outcomes'.
-    waits = not about["stream"] and bool((trials["event_onset"] > trials["onset"]).any())
-    expected = trials["onset"] + (
-        trials["duration"] + _expected_latency(trials, about["events"]) if waits else 0
-    )
-    outcomes = pd.DataFrame({
-        "onset": trials["event_onset"].fillna(expected),
-        # A GLM weighs each row by its duration, so an omission of none would hardly count.
-        "duration": trials["event_duration"].fillna(trials["event_duration"].median()).fillna(0),
-        "trial_type": trials["event"].fillna(OMISSION_LABEL),
-        "modulation": 1.0,
-    })  # fmt: skip
-    parts = [outcomes]
-    if waits:
+    if _waits(trials, about):
         cues = "cue_" + trials["cue"].astype(str) if "cue" in trials else "cue"
         parts.append(trials[["onset", "duration"]].assign(trial_type=cues, modulation=1.0))
     parts += [
-        outcomes.assign(trial_type=n, modulation=trials[n] - trials[n].mean()).dropna()
+        outcomes.assign(trial_type=n, modulation=_centred(trials[n], outcomes["duration"])).dropna()
         for n in names
     ]
     conditions = [name for part in parts for name in part["trial_type"].unique()]

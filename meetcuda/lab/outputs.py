@@ -1,9 +1,8 @@
 """Writes regressors: as one table, or as a file for each run in a derivatives folder."""
 
 import gzip
-import json
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -15,8 +14,8 @@ import pandas as pd
 from meetcuda.errors import InputError, check_known
 from meetcuda.lab.columns import describe_columns
 from meetcuda.lab.layouts import bids_events, glm_events
-from meetcuda.storage.files import check_output, write_bytes
-from meetcuda.storage.tables import write_table
+from meetcuda.storage.files import check_output, check_table_paths, write_bytes, write_json
+from meetcuda.storage.tables import write_frame
 from meetcuda.version import __version__
 
 ENDINGS = {
@@ -25,14 +24,35 @@ ENDINGS = {
     "glm": "desc-glm_events",
 }
 DESCRIPTION = "dataset_description.json"
-Recording = Mapping[str, Any]
-
-
-def check_regressor_paths(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() != ".tsv":
-        raise InputError(f"{path} must end in .tsv")
-    for output in (path, path.with_suffix(".json")):
-        check_output(output, overwrite)
+IGNORED = ".bidsignore"
+# The validator allows desc- on the events of EEG and the like, but not on those of a scan.
+_NOT_IN_BIDS = re.compile(r"(^|/)(func|pet|perf|anat|dwi)/[^/]*_events$|_regressors$")
+# PyBIDS takes a sidecar's keys as tags, and refuses one that is also an entity of the file's name.
+_ENTITIES = frozenset(
+    [
+        "subject",
+        "session",
+        "task",
+        "run",
+        "acquisition",
+        "ceagent",
+        "direction",
+        "reconstruction",
+        "echo",
+        "desc",
+        "recording",
+        "space",
+        "part",
+        "tracer",
+        "sample",
+        "tracksys",
+        "datatype",
+        "suffix",
+        "extension",
+    ]
+)
+RunFacts = Mapping[str, Any]
+"""One entry of `columns.recordings`."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +61,7 @@ class Destination:
 
     path: Path
     format: str
-    recordings: Sequence[Recording]
+    recordings: Sequence[RunFacts]
     in_folder: bool
 
     @classmethod
@@ -49,21 +69,19 @@ class Destination:
         cls,
         path: Path,
         format: str | None,
-        recordings: Sequence[Recording],
+        recordings: Sequence[RunFacts],
         overwrite: bool,
         signal: bool = False,
     ) -> "Destination":
         is_bids = any(recording["bids"] for recording in recordings)
-        several_files = (
-            is_bids or path.is_dir() or (format not in (None, "table") and not path.suffix)
-        )
+        several_files = is_bids or path.is_dir() or not path.suffix
         in_folder = path.suffix.lower() != ".tsv" and several_files
         check_known("format", format := format or ("bids" if in_folder else "table"), ENDINGS)
         self = cls(path, format, recordings, in_folder)
         if in_folder:
             self._check_folder()
         else:
-            check_regressor_paths(path, overwrite)
+            check_table_paths(path, overwrite)
             if format != "table" and len(recordings) > 1:
                 raise InputError(
                     f"each of the {len(recordings)} runs needs a file of its own, so --out must "
@@ -88,20 +106,21 @@ class Destination:
 
     def _stems(self) -> list[str]:
         """A run's name is its file's, with its group and number where that is not enough."""
-        files, stems = Counter(recording["file"] for recording in self.recordings), []
+        files, stems = defaultdict(list), []
         for recording in self.recordings:
-            stem = (
-                str(Path(recording["file"]).with_suffix(""))
-                .removesuffix("_events")
-                .replace(" ", "")
-            )
-            if files[recording["file"]] > 1:
-                rows = {
-                    k: v
-                    for k, v in recording["rows"].items()
-                    if not (k in ("run", "participant") and recording["bids"])
-                }
-                stem += "".join(f"_{_plain(name)}-{_plain(value)}" for name, value in rows.items())
+            files[recording["file"]].append(recording["rows"])
+        for recording in self.recordings:
+            file = Path(recording["file"])
+            # A table that was mended by hand must not send a file out of the folder.
+            if not recording["bids"] or file.is_absolute() or ".." in file.parts:
+                file = Path("-".join(file.parts[-2:]).replace("..", ""))
+            stem = re.sub(r"(_events|_beh)$", "", str(file.with_suffix(""))).replace(" ", "")
+            # Groups or clocks that share a file are told apart by the values in which they differ.
+            sharing = files[recording["file"]]
+            for name, value in recording["rows"].items() if len(sharing) > 1 else ():
+                varies = any(other[name] != value for other in sharing)
+                if varies or not (recording["bids"] or name in ("participant", "session")):
+                    stem += f"_{_plain(name)}-{_plain(value)}"
             stems.append(stem)
         if len({stem.casefold() for stem in stems}) < len(stems):
             stems = [f"{stem}_n-{number}" for number, stem in enumerate(stems, 1)]
@@ -127,23 +146,35 @@ class Destination:
         signal: pd.DataFrame | None = None,
         modulators: Sequence[str] | None = None,
     ) -> None:
-        for path, rows, about in self.rehearse(table, modulators):
+        for path, rows, about in self.files(table, modulators):
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_table(path, list(rows.columns), rows.itertuples(index=False), missing="n/a")
-            _write_json(_sidecar(path), about)
+            write_frame(path, rows)
+            write_json(_sidecar(path), about)
         if self.in_folder and any(recording["bids"] for recording in self.recordings):
-            made_by = {"Name": "meetcuda", "Version": __version__}
-            facts = {
-                "Name": "meetcuda regressors",
-                "BIDSVersion": "1.10.0",
-                "DatasetType": "derivative",
-            }
-            _write_json(self.path / DESCRIPTION, facts | {"GeneratedBy": [made_by]})
+            self._describe_dataset(signal is not None)
         if signal is not None:
             for path, samples in zip(self.signals(), _by_run(signal, self.recordings), strict=True):
                 _write_signal(path, samples)
 
-    def rehearse(
+    def _describe_dataset(self, signal: bool) -> None:
+        """Both files are the user's to edit, so nothing in them is replaced."""
+        if not (self.path / DESCRIPTION).exists():
+            facts = {"Name": "meetcuda regressors", "BIDSVersion": "1.10.0"}
+            made_by = [{"Name": "meetcuda", "Version": __version__}]
+            write_json(
+                self.path / DESCRIPTION,
+                facts | {"DatasetType": "derivative", "GeneratedBy": made_by},
+            )
+        files = [*self.tables(), *(self.signals() if signal else ())]
+        stems = [file.relative_to(self.path).as_posix().partition(".")[0] for file in files]
+        shared = len({recording["file"] for recording in self.recordings}) < len(self.recordings)
+        wanted = [f"/{stem}.*" for stem in stems if shared or _NOT_IN_BIDS.search(stem)]
+        ignore = self.path / IGNORED
+        lines = ignore.read_bytes().splitlines() if ignore.exists() else []
+        if new := [line.encode() for line in wanted if line.encode() not in lines]:
+            write_bytes(ignore, b"\n".join([*lines, *new, b""]))
+
+    def files(
         self, table: pd.DataFrame, modulators: Sequence[str] | None
     ) -> list[tuple[Path, pd.DataFrame, dict[str, Any]]]:
         """Each file's rows and description. Whatever the format cannot hold is refused here."""
@@ -158,20 +189,32 @@ class Destination:
         self, table: pd.DataFrame, modulators: Sequence[str] | None
     ) -> tuple[pd.DataFrame, dict[str, Any]]:
         if self.format == "table":
-            return table, table.attrs
+            return table, _for_pybids(table.attrs) if self.in_folder else table.attrs
         rows = bids_events(table) if self.format == "bids" else glm_events(table, modulators)
         about = {k: v for k, v in table.attrs["meetcuda"].items() if k != "recordings"} | {
             "unit": "s"
         }
         described: dict[str, Any] = {"Description": "What the model expected before each trial."}
-        return rows, described | describe_columns(rows, about["events"], "s") | {"meetcuda": about}
+        described |= describe_columns(rows, about["events"], "s")
+        if self.format == "bids":
+            described["onset"]["Description"] = (
+                "When the event started, or for an omission, when one was expected."
+            )
+            described["duration"]["Description"] = "How long the event lasted."
+        return rows, _for_pybids(described | {"meetcuda": about})
+
+
+def _for_pybids(sidecar: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in sidecar.items() if key not in _ENTITIES}
+    moved = {key: value for key, value in sidecar.items() if key in _ENTITIES}
+    return kept | {"meetcuda": sidecar["meetcuda"] | {"columns": moved}}
 
 
 def _plain(value: object) -> str:
     return re.sub(r"[\W_]", "", str(value))[:40]
 
 
-def _by_run(table: pd.DataFrame, recordings: Sequence[Recording]) -> list[pd.DataFrame]:
+def _by_run(table: pd.DataFrame, recordings: Sequence[RunFacts]) -> list[pd.DataFrame]:
     """Each recording's rows. Their attrs name that recording alone, as pandas copies them often."""
     plain = pd.DataFrame(table)
     plain.attrs = {}
@@ -191,10 +234,6 @@ def _sidecar(path: Path) -> Path:
     return path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
 
 
-def _write_json(path: Path, content: Mapping[str, Any]) -> None:
-    write_bytes(path, f"{json.dumps(content, indent=2, ensure_ascii=False)}\n".encode())
-
-
 def _write_signal(path: Path, signal: pd.DataFrame) -> None:
     """As a BIDS continuous recording: no header, and the columns' names in the sidecar."""
     values = signal.filter(regex="^prediction_")
@@ -206,7 +245,7 @@ def _write_signal(path: Path, signal: pd.DataFrame) -> None:
         "Columns": list(values.columns),
     }
     meaning = {"Description": "The model's prediction that an event is under way."}
-    _write_json(_sidecar(path), about | meaning | dict.fromkeys(values.columns, meaning))
+    write_json(_sidecar(path), about | meaning | dict.fromkeys(values.columns, meaning))
 
 
 def save_regressors(

@@ -11,13 +11,13 @@ from meetcuda.arguments import plain, real_number
 from meetcuda.backends.base import Backend
 from meetcuda.errors import DivergenceError, InputError
 from meetcuda.lab.beliefs import UNTRAINED, Columns, Timing, before_each, regressor_columns
-from meetcuda.lab.columns import describe_columns, group_columns, latencies, trial_table
-from meetcuda.lab.experiment import Experiment, read_experiment
+from meetcuda.lab.columns import describe_columns, group_columns, recordings, regressor_table
+from meetcuda.lab.experiment import ScheduledTrials
 from meetcuda.lab.signal import check_signal, signal_table
-from meetcuda.lab.sources import Trials
 from meetcuda.parameters import Overrides, Parameters
-from meetcuda.readers.doubts import note_jitter
 from meetcuda.readers.options import TrialOptions, as_options
+from meetcuda.readers.sources import TrialSource
+from meetcuda.readers.time_scale import note_jitter
 from meetcuda.rules import Rule, as_rule
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.recording import Recording
@@ -33,7 +33,7 @@ from meetcuda.version import __version__
 class Analysis:
     """An experiment and the model to take through it, checked and ready to run."""
 
-    experiment: Experiment
+    experiment: ScheduledTrials
     parameters: Parameters
     rule: str
     preset: str
@@ -42,13 +42,14 @@ class Analysis:
     @classmethod
     def create(
         cls,
-        trials: Trials,
+        trials: TrialSource,
         reading: TrialOptions,
         rule: str | Rule | None,
         preset: str,
         params: Overrides,
         seeds: Seeds,
         fits_rates: bool = False,
+        response: str | None = None,
     ) -> "Analysis":
         p, rule = resolve_model(rule, preset, params, None)
         if not as_rule(rule).identity:
@@ -56,7 +57,7 @@ class Analysis:
                 f"the rule {rule!r} has no identity readout, so it gives no probabilities"
             )
         chosen = as_seeds(seeds)
-        experiment = read_experiment(trials, reading, p)
+        experiment = ScheduledTrials.read(trials, reading, p, response)
         if not (fits_rates or as_rule(rule).least_squares):
             note_jitter(experiment.schedules, p)
         return cls(experiment, p, rule, plain(preset), chosen)
@@ -84,7 +85,7 @@ class Analysis:
         experiment = self.experiment
         if rate is not None:
             rate = check_signal(experiment, rate, self.parameters)
-        places = range(len(experiment.groups))
+        places = range(len(experiment.schedules))
         setups = {self.setup(n, each_group[n] if each_group else None): n for n in places}
         workers = Workers.plan(backend, threads, len(setups) * len(self.seeds), setups)
         count = counting(progress, len(self.seeds) * sum(s.schedule.trials for s in setups))
@@ -112,10 +113,10 @@ class Analysis:
     def untrained(self) -> pd.DataFrame:
         """The table of a model that never learns. It has the real one's rows and columns."""
         experiment, columns = self.experiment, []
-        for group, schedule in zip(experiment.groups, experiment.schedules, strict=True):
+        for group, schedule in zip(experiment.table.groups, experiment.schedules, strict=True):
             trials, isi = (
                 draw_trials(schedule, self.parameters, 0),
-                latencies(group, experiment.unit),
+                experiment.latencies[group],
             )
             flat = np.full((len(trials), len(schedule.events)), UNTRAINED)
             timing = Timing(flat, flat[:, 0], flat[:, 0], flat) if experiment.timed else None
@@ -123,7 +124,7 @@ class Analysis:
         return self._table(columns)
 
     def _table(self, columns: Sequence[Columns]) -> pd.DataFrame:
-        table = trial_table(self.experiment, columns)
+        table = regressor_table(self.experiment.table, columns)
         described = describe_columns(table, self.experiment.events, self.experiment.unit)
         table.attrs = described | {"meetcuda": self.provenance()}
         return table
@@ -137,17 +138,17 @@ class Analysis:
 
         what, when = expected("what"), expected("when") if experiment.timed else None
         timing = None if when is None else Timing.of_readout(when, trials, p.steps(p.event_ms))
-        isi = latencies(experiment.groups[group], experiment.unit)
+        isi = experiment.latencies[experiment.table.groups[group]]
         columns = regressor_columns(what, timing, trials, isi, job.setup.schedule, p)
         return columns | (
             {"prediction": fuse(what, when)} if with_prediction and when is not None else {}
         )
 
     def provenance(self) -> dict[str, Any]:
-        experiment = self.experiment
+        experiment, table = self.experiment, self.experiment.table
         return REGRESSORS.stamp() | {
             "meetcuda_version": __version__,
-            "source": experiment.name,
+            "source": table.about.source,
             "events": list(experiment.events),
             "time_scale": experiment.schedules[0].time_scale,
             "seeds": list(self.seeds),
@@ -155,25 +156,12 @@ class Analysis:
             "preset": self.preset,
             "parameters": self.parameters.model_dump(),
             "unit": experiment.unit,
-            "stream": experiment.options.stream,
-            "by": list(group_columns(experiment)),
-            "recordings": recordings(experiment),
-            "left_out": experiment.failures,
+            "stream": table.about.stream,
+            "by": list(group_columns(table)),
+            "recordings": recordings(table),
+            "left_out": table.about.left_out,
+            "ledger": table.ledger.to_json(),
         }
-
-
-def recordings(experiment: Experiment) -> list[dict[str, Any]]:
-    """For each run of each group: the values that pick its rows out of the table, and its file."""
-    keys = {name: values.tolist() for name, values in group_columns(experiment).items()}
-    return [
-        {
-            "rows": {name: values[place] for name, values in keys.items()} | {"run": number},
-            "file": str(run.source.place or run.source.path.name),
-            "bids": experiment.is_bids,
-        }
-        for place, group in enumerate(experiment.groups)
-        for number, run in enumerate(group.runs, 1)
-    ]
 
 
 class _SeedMean:
@@ -195,7 +183,7 @@ class _SeedMean:
 
 
 def regressors(
-    trials: Trials,
+    trials: TrialSource,
     *,
     rule: str | Rule | None = None,
     preset: str = "paper",
@@ -211,6 +199,7 @@ def regressors(
 
     Args:
         trials: A file or a DataFrame; a list of them, as one person's runs; or a BIDS folder.
+            A table from `meetcuda.trials`, or its file, needs no reading options.
         rule: The learning rule; the preset's own if None.
         preset: "paper", "tuned" or "steady". Use "steady" if latencies vary from trial to trial.
         seeds: The networks to average over.
@@ -235,7 +224,7 @@ def regressors(
 
 
 def prediction_signal(
-    trials: Trials,
+    trials: TrialSource,
     rate: float,
     *,
     rule: str | Rule | None = None,
@@ -251,7 +240,9 @@ def prediction_signal(
     """The model's prediction as a continuous signal on the recording's clock.
 
     After each cue it is what the model expected from earlier trials. It lasts until the model's
-    trial ends or the next cue starts, whenever the event comes, and is 0 in between.
+    trial ends or the next cue starts, whenever the event comes, and is 0 in between. In a stream it
+    lasts through the window of the stimulus that came. At a low rate, each sample is the mean over
+    its own interval.
 
     Args:
         trials: As for `regressors`. They must have onsets and latencies.
@@ -268,7 +259,7 @@ def prediction_signal(
 
     Returns:
         A row for each sample: `time` in seconds from 0, `prediction_EVENT` for each event, `run`,
-        and any columns of `by`.
+        and any columns that say whose run it is.
 
     Examples:
         >>> options = {"cue": "cue", "events": ["tone", "flash"], "seeds": 0}

@@ -1,41 +1,45 @@
 """What the labels of an experiment's files mean: which are cues, and which are events."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+
+import numpy as np
 
 from meetcuda.errors import InputError, located
 from meetcuda.limits import MAX_EVENTS
+from meetcuda.readers.columns import Cells, only
 from meetcuda.readers.labels import OMISSION_WORDS, Labels, Names, label_key
 from meetcuda.readers.options import TrialOptions
-from meetcuda.readers.table import Cell, Column, Row, Table
+from meetcuda.readers.rows import SourceRows
 from meetcuda.task.blocks import check_event_name
 
-
-def label_column(table: Table, options: TrialOptions) -> Column:
-    usual = "trial_type" if options.is_events_file or not table.find("event") else "event"
-    return table.column(options.event_column or usual)
+# In a stream, "-" is more likely a filler than a stimulus that failed to come.
+_NAMES_OF_OMISSIONS = OMISSION_WORDS - {"-"}
 
 
-def check_kind(table: Table, options: TrialOptions) -> None:
+def check_kind(source: SourceRows) -> None:
     """Refuse what looks like an events file if nothing says how to read it. Find its columns."""
-    column = label_column(table, options)
-    for name in (options.cue_column, options.cue_name_column, options.event_name_column):
-        if name:
-            table.column(name)
+    options, table, labels = source.options, source.table, source.labels
+    for name in options.named_columns:
+        table.column(name)
     told = options.cue or options.cue_column or options.stream or options.no_latency
-    if (
-        not told
-        and options.isi_column == TrialOptions.isi_column
-        and not table.find("isi")
-        and table.find(options.onset_column)
+    if not (told or source.latencies or options.event_onset_column) and table.find(
+        options.onset_column
     ):
-        labels = Labels((table.cell(row, column) for row in table.rows), table.path)
+        shown = Labels.of_cells([(labels, source.wanted)], table.path)
         raise InputError(
-            f"{table.path} is an events file; give the cue's label with --cue: {labels}. Without "
+            f"{table.path} is an events file; give the cue's label with --cue: {shown}. Without "
             "a cue, use --stream; if each row is a trial, --cue-column, --isi-column or "
             "--no-latency"
         )
+
+
+def _lookup(cells: Cells, names: Names) -> np.ndarray:
+    return np.array([names.get(label_key(text)) for text in cells.texts], object)[cells.codes]
+
+
+def _is_in(cells: Cells, keys: Names | frozenset[str]) -> np.ndarray:
+    return np.array([label_key(text) in keys for text in cells.texts], bool)[cells.codes]
 
 
 @dataclass(frozen=True)
@@ -50,74 +54,88 @@ class Role:
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((self.marks if self.second is None else self.second).values()))
 
-    def name(self, label: Cell) -> str | None:
-        """None if the label is not one of them."""
-        name = self.marks.get(label_key(label.text))
-        if name is None or self.name_column is None or self.second is None:
-            return name
-        cell = label.table.cell(label.row, label.table.column(self.name_column))
-        if cell.missing:
-            raise cell.refuse(f"this {label.text!r} has no name; --where can leave such rows out")
-        return self.second[label_key(cell.text)]
+    def marked(self, labels: Cells) -> np.ndarray:
+        return _is_in(labels, self.marks)
+
+    def named(self, labels: Cells, rows: np.ndarray) -> np.ndarray:
+        """None for a row that is not one of them."""
+        names = _lookup(labels, self.marks)[rows]
+        if self.name_column is None or self.second is None:
+            return names
+        cells, marked = labels.parsed[self.name_column], self.marked(labels)[rows]
+        for row in rows[marked & cells.missing[rows]][:1]:
+            raise cells.at(row).refuse(
+                f"this {labels.at(row).text!r} has no name; --where can leave such rows out"
+            )
+        return only(_lookup(cells, self.second)[rows], marked)
 
 
 @dataclass(frozen=True)
 class Design:
-    """It is read from all files together, so that every participant gets the same channels."""
+    """It is read from all files together, so that every participant gets the same channels.
 
-    options: TrialOptions
+    Attributes:
+        omissions: The keys of the labels that say that no event came.
+    """
+
     cues: Role
     events: Role
+    omissions: frozenset[str]
+
+    def omitted(self, labels: Cells) -> np.ndarray:
+        return _is_in(labels, self.omissions)
 
     @classmethod
-    def of(cls, tables: Sequence[Table], options: TrialOptions, source: object) -> "Design":
+    def of(cls, sources: Sequence[SourceRows], options: TrialOptions, name: object) -> "Design":
+        def considered(source: SourceRows) -> np.ndarray:
+            return source.allowed if options.is_events_file else source.wanted
+
         def labels(
-            column_of: Callable[[Table], Column],
-            rows_of: Callable[[Table], Iterable[Row]] = lambda t: t.rows,
+            column: str | None, rows: Callable[[SourceRows], np.ndarray] = considered
         ) -> Labels:
-            columns = zip(tables, map(column_of, tables), strict=True)
-            return Labels(
-                (t.cell(row, column) for t, column in columns for row in rows_of(t)), source
+            return Labels.of_cells(
+                ((s[column] if column else s.labels, rows(s)) for s in sources), name
             )
 
         def role(marks: Names, name_column: str | None) -> Role:
             if not name_column:
                 return Role(marks)
-            second = labels(
-                lambda table: table.column(name_column), partial(_marked, marks, options)
-            )
+            second = labels(name_column, lambda s: considered(s) & _is_in(s.labels, marks))
             return Role(marks, name_column, second.all_but(()))
 
-        main, cues = labels(partial(label_column, options=options)), {}
-        if column := options.cue_column:
-            own = labels(lambda table: table.column(column))
+        main, cues = labels(None), {}
+        if options.cue_column:
+            own = labels(options.cue_column)
             cues = own.pick(options.cue) if options.cue else own.all_but(())
             own.note_near_misses(cues)
         elif options.cue:
             cues = main.pick(options.cue)
         taken = set(cues) if options.is_events_file else set()
-        events = (
-            main.all_but(taken | OMISSION_WORDS)
-            if options.events is None
-            else main.pick(options.events)
-        )
-        for key in taken.intersection(events):
+        if options.events is None:
+            picked = labels(None, lambda source: source.wanted).all_but(taken | OMISSION_WORDS)
+        else:
+            picked = main.pick(options.events)
+        for key in taken.intersection(picked):
             raise InputError(f"{main.first[key].text!r} is the cue, so it cannot also be an event")
+        # Outside a stream, a user who lists the label "none" itself wants it modelled.
+        events = {
+            key: shown
+            for key, shown in picked.items()
+            if shown.casefold() not in _NAMES_OF_OMISSIONS
+            or (key == shown.casefold() and not options.stream)
+        }
         design = cls(
-            options, role(cues, options.cue_name_column), role(events, options.event_name_column)
+            role(cues, options.cue_name_column),
+            role(events, options.event_name_column),
+            frozenset(picked.keys() | _NAMES_OF_OMISSIONS) - events.keys() - taken,
         )
         if (count := len(design.events.names)) > MAX_EVENTS:
             raise InputError(
-                f"{source} has {count} kinds of event and the limit is {MAX_EVENTS}; "
+                f"{name} has {count} kinds of event and the limit is {MAX_EVENTS}; "
                 f"pick or merge some with --events: {main}"
             )
-        with located(source):
-            for name in (*design.cues.names, *design.events.names):
-                check_event_name(name, "a cue or an event")
-        main.note_near_misses({*events, *taken})
+        with located(name):
+            for shown in (*design.cues.names, *design.events.names):
+                check_event_name(shown, "a cue or an event")
+        main.note_near_misses({*picked, *taken})
         return design
-
-
-def _marked(marks: Names, options: TrialOptions, table: Table) -> list[Row]:
-    column = label_column(table, options)
-    return [row for row in table.rows if label_key(table.cell(row, column).text) in marks]

@@ -2,125 +2,119 @@
 
 import re
 import warnings
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from meetcuda.limits import MAX_CUES
-from meetcuda.parameters import Parameters
-from meetcuda.readers.filters import column_names
+from meetcuda.readers.identity import PERSON
+from meetcuda.readers.ledger import counted
 from meetcuda.readers.options import TrialOptions
-from meetcuda.readers.sequence import Trial, TrialSequence
-from meetcuda.readers.table import Column, Table, column_key
-from meetcuda.task.schedule import MS_PER_UNIT, Schedule
+from meetcuda.readers.order import BLOCK, TRIAL_COUNT
+from meetcuda.readers.table import column_key
+from meetcuda.readers.trial_table import PREFIX, TrialTable
 
-_PARTICIPANT = re.compile(
-    r"(sub|subj|subject|participant|pp|person|animal|mouse|rat)(id|nr|no|num|number|code|name|idx)?|pid"
-)
 _CUE = re.compile(r"(?!.*(dur|time|frame|onset|offset|start|stop|rt$)).*cue.*")
-OUTLYING = 5
-"""A latency this many times the usual longest sets the time scale for all the others."""
-FAST_TIMING_RATE = 1
+SHORTEST_COUNT = 10
 
 
-def note_doubts(
-    sequences: Sequence[TrialSequence], tables: Sequence[Table], options: TrialOptions
-) -> None:
-    trials = [trial for sequence in sequences for trial in sequence.trials]
-    timed = [trial for sequence in sequences for trial in sequence.timed]
-    doubts = [
-        *_of_columns(sequences, tables[0], options),
-        *_of_latencies(timed, options, sequences[0].unit),
-    ]
-    if (omitted := sum(not trial.event for trial in trials)) > len(trials) / 2:
+def note_doubts(table: TrialTable, options: TrialOptions) -> None:
+    named = [options.event_column, options.isi_column, options.cue_column]
+    used = {*table.about.by.values(), *(table.find(name) for name in named if name)}
+    keys = {c: column_key(c.removeprefix(PREFIX)) for c in table.users_columns if c not in used}
+    doubts = [*(list(_of_people(table, keys)) or _of_restarts(table, keys))]
+    doubts += [*_of_cues(table, keys), *_of_latencies(table, options)]
+    if (omitted := (~table.came).sum()) > len(table) / 2:
         doubts.append(
-            f"{omitted:,} of {len(trials):,} trials are omissions; if that is wrong, check "
+            f"{omitted:,} of {len(table):,} trials are omissions; if that is wrong, check "
             "--events and --where"
         )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=1)
 
 
-def _of_columns(
-    sequences: Sequence[TrialSequence], table: Table, options: TrialOptions
-) -> Iterator[str]:
-    def most_values(column: Column) -> int:
-        """Within the trials of one model."""
-        own = ([t for t in s.trials if t.cell.table.columns == table.columns] for s in sequences)
-        return max(
-            len(
-                {
-                    c.text
-                    for t in trials
-                    if not (c := table.cell(t.cue_row or t.cell.row, column)).missing
-                }
-            )
-            for trials in own
-        )
+def _most_values(table: TrialTable, column: str) -> int:
+    """Within the trials of one model."""
+    return int(table.frame[column].groupby(table["group"]).nunique().max())
 
-    has_cues = options.stream or any(len({t.cue for t in s.trials}) > 1 for s in sequences)
-    names = [
-        *column_names(options.by, table),
-        options.event_column,
-        options.isi_column,
-        options.cue_column,
-    ]
-    used = [table.find(name) for name in names if name]
-    for column in (column for column in table.columns if column not in used):
-        key, heading = column_key(column.name), column.heading
-        if _PARTICIPANT.fullmatch(key) and (count := most_values(column)) > 1:
+
+def _of_people(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
+    for column, key in keys.items():
+        if PERSON.fullmatch(key) and (count := _most_values(table, column)) > 1:
+            heading = column.removeprefix(PREFIX)
             yield (
                 f"the column {heading!r} has {count} values, and one model runs through them all; "
                 f"for a model each, add --by {heading}"
             )
-        elif not has_cues and _CUE.fullmatch(key) and 1 < most_values(column) <= MAX_CUES:
-            flag = "--cue-name-column" if options.is_events_file else "--cue-column"
+
+
+def _of_restarts(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
+    """A count or a clock that starts again may be another block, or another person."""
+    # An inherited file serves several runs, each from its first row.
+    within = ~table.starts("group", "file") & ~(
+        table.starts("session", "run") & (np.diff(table["row"], prepend=0) <= 0)
+    )
+    restarts = {"the clock": within & table.starts("run")}
+    for column, key in keys.items():
+        if table[column].dtype != object and not BLOCK.fullmatch(key):
+            steps = np.diff(table[column], prepend=0)
+            back = within & (steps < 0)
+            named = TRIAL_COUNT.fullmatch(key) and back.sum() <= within.sum() / 4
+            counts = (steps[within] == 1).sum() >= (1 - 1 / SHORTEST_COUNT) * within.sum()
+            if named and not back.any() and steps[within].any():
+                return
+            restarts |= (
+                {f"the count in {column.removeprefix(PREFIX)!r}": back} if named or counts else {}
+            )
+    for what, back in ((what, back) for what, back in restarts.items() if back.any()):
+        changing = [c for c in keys if _changes_only_at(table, c, back, within)]
+        blocks = [c for c in changing if BLOCK.fullmatch(keys[c])]
+        if blocks and _tells_apart(table, blocks, back | ~within):
+            return
+        suspects = [c.removeprefix(PREFIX) for c in changing if c not in blocks]
+        if suspects or what == "the clock" or TRIAL_COUNT.search(column_key(what)):
+            where = f", where {suspects[0]!r} changes" if suspects else ""
+            yield (
+                f"{what} starts again {counted(back.sum(), 'time')}{where}, and one model runs on "
+                f"through all; if these are different people, add --by {(*suspects, 'COLUMN')[0]}"
+            )
+            return
+
+
+def _changes_only_at(table: TrialTable, column: str, back: np.ndarray, within: np.ndarray) -> bool:
+    changes = table.starts(column) & within
+    return bool(changes.any()) and not (changes & ~back).any()
+
+
+def _tells_apart(table: TrialTable, blocks: list[str], firsts: np.ndarray) -> bool:
+    """One person has each block once."""
+    return not table.frame.loc[firsts, ["group", "file", *blocks]].duplicated().any()
+
+
+def _of_cues(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
+    if table.about.stream or _most_values(table, "cue") > 1:
+        return
+    flag = "--cue-name-column" if table.about.design == "events" else "--cue-column"
+    for column, key in keys.items():
+        if _CUE.fullmatch(key) and 1 < _most_values(table, column) <= MAX_CUES:
+            heading = column.removeprefix(PREFIX)
             yield (
                 f"all trials count as one cue; if the column {heading!r} tells cues apart, add "
                 f"{flag} {heading}"
             )
 
 
-def _of_latencies(timed: Sequence[Trial], options: TrialOptions, unit: str) -> Iterator[str]:
-    if not timed:
-        hint = "" if options.no_latency else "; --isi-column names a column of them"
-        yield (
-            "there are no latencies, so only which event comes is modelled, with no timing "
-            f"columns{hint}"
-        )
-        return
-    latencies, heading = np.array([trial.isi_ms for trial in timed]), timed[0].cell.column.heading
-    if not latencies.any():
+def _of_latencies(table: TrialTable, options: TrialOptions) -> Iterator[str]:
+    heading, latencies = table.about.latency_column, pd.Series(table["isi_ms"]).dropna()
+    if latencies.empty:
+        if not options.no_latency:
+            yield (
+                "there are no latencies, so only which event comes is modelled, with no timing "
+                "columns; --isi-column names a column of them, and --no-latency says that there "
+                "are none"
+            )
+    elif not latencies.any():
         yield "every latency is 0; check the durations, or use --no-latency"
     elif "frame" in heading.casefold() and not (options.frame_rate or options.isi_codes):
         yield f"the column {heading!r} is read as times; if it counts frames, add --frame-rate"
-    elif latencies.max() > OUTLYING * np.quantile(latencies, 0.9, method="lower") > 0:
-        longest = timed[int(latencies.argmax())]
-        yield (
-            f"{longest.cell.place}: this latency, {longest.isi_ms / MS_PER_UNIT[unit]:g} {unit}, "
-            "is far longer than "
-            "most, and would compress all the others; if it is a break, set --max-latency"
-        )
-
-
-def note_jitter(schedules: Sequence[Schedule], p: Parameters) -> None:
-    """A fast timing readout expects whichever latency came last."""
-    if p.learning_rate_when <= FAST_TIMING_RATE:
-        return
-    for schedule in schedules:
-        seen = defaultdict(list)
-        for index, outcome in enumerate(schedule.sequence or ()):
-            if outcome and outcome[1] is not None:
-                seen[schedule.cue_sequence and schedule.cue_sequence[index], outcome[0]].append(
-                    outcome[1]
-                )
-        # A change between blocks is no jitter, so it is the change from trial to trial that counts.
-        changes = np.concatenate([[], *(np.abs(np.diff(latencies)) for latencies in seen.values())])
-        if len(changes) and changes.mean() > p.event_ms / 4:
-            warnings.warn(
-                "the latencies vary from trial to trial, and at this learning_rate_when the model "
-                "may predict their timing worse than by predicting nothing; use --preset steady",
-                stacklevel=1,
-            )
-            return

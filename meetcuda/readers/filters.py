@@ -1,57 +1,76 @@
-"""`--where`, and lists of columns."""
+"""The conditions of `--where` and `--fit-where`."""
 
 import operator
 import re
-from collections.abc import Callable
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from meetcuda.errors import InputError, located
-from meetcuda.readers.labels import Labels, label_key
+from meetcuda.readers.columns import Cells
+from meetcuda.readers.labels import label_key
+from meetcuda.readers.ledger import counted
 from meetcuda.readers.numbers import parse_quantity
 from meetcuda.readers.options import entries
-from meetcuda.readers.table import Cell, Table, tidy
+from meetcuda.readers.table import tidy
 
 _CONDITION = re.compile(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*)")
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
-def column_names(given: Any, table: Table) -> list[str]:
-    """Commas separate names, unless the table has a column with that very name."""
-    whole = entries("columns", given)
-    return list(
-        dict.fromkeys(
-            tidy(name)
-            for text in whole
-            for name in ([text] if table.find(text) else text.split(","))
-        )
+def column_names(given: Any, exists: Callable[[str], object]) -> list[str]:
+    """Commas separate names, unless there is a column with that very name."""
+    pieces = ([text] if exists(text) else text.split(",") for text in entries("columns", given))
+    return list(dict.fromkeys(tidy(name) for names in pieces for name in names))
+
+
+class Condition(NamedTuple):
+    column: str
+    relation: str
+    value: str
+
+    def __str__(self) -> str:
+        return "".join(self)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.relation in _ORDERS
+
+    def of_numbers(self, numbers: np.ndarray) -> np.ndarray:
+        with located(self):
+            return _ORDERS[self.relation](numbers, float(parse_quantity(self.value)[0]))
+
+    def of_texts(self, texts: Iterable[str]) -> np.ndarray:
+        patterns = [label_key(tidy(piece)) for piece in (self.value, *re.split("[,|]", self.value))]
+        matches = [
+            key in patterns or any(fnmatchcase(key, pattern) for pattern in patterns)
+            for key in map(label_key, texts)
+        ]
+        return np.array(matches, bool) != (self.relation == "!=")
+
+    def of_cells(self, cells: Cells, judged: np.ndarray) -> np.ndarray:
+        """For each row. Only those that are still `judged` must hold a number."""
+        if not self.is_numeric:
+            return self.of_texts(cells.texts)[cells.codes]
+        cells.require_numbers(np.flatnonzero(judged & ~cells.missing))
+        return self.of_numbers(cells.numbers(np.arange(len(judged))))
+
+
+def conditions(given: Any, flag: str = "--where") -> list[Condition]:
+    found = []
+    for text in entries("conditions", given):
+        if not (parts := _CONDITION.fullmatch(text)):
+            raise InputError(f"{flag} takes COLUMN=VALUE, not {text!r}")
+        found.append(Condition(parts[1], parts[2], tidy(parts[3])))
+    return found
+
+
+def note_gaps(trials: int) -> None:
+    warnings.warn(
+        f"--where removed {counted(trials, 'trial')} from among the others, so the model never "
+        "sees them; to learn from them and only leave them out of a fit, use --fit-where",
+        stacklevel=1,
     )
-
-
-def filtered(table: Table, conditions: Any) -> Table:
-    for condition in entries("conditions", conditions):
-        if not (found := _CONDITION.fullmatch(condition)):
-            raise InputError(f"--where takes COLUMN=VALUE, not {condition!r}")
-        column = table.column(found[1])
-        cells = [table.cell(row, column) for row in table.rows]
-        with located(f"--where {condition}"):
-            passes = _test(found[2], tidy(found[3]))
-        rows = [cell.row for cell in cells if passes(cell)]
-        if not rows:
-            raise InputError(f"no row of {table.path} has {condition}; {Labels(cells, table.path)}")
-        table = replace(table, rows=rows, unfiltered=table.unfiltered or table)
-    return table
-
-
-def _test(relation: str, value: str) -> Callable[[Cell], bool]:
-    if relation in _ORDERS:
-        bound, _ = parse_quantity(value)
-        return lambda cell: not cell.missing and _ORDERS[relation](cell.quantity()[0], bound)
-    patterns = [label_key(tidy(piece)) for piece in (value, *re.split(r"[,|]", value))]
-
-    def matches(cell: Cell) -> bool:
-        key = label_key(cell.text)
-        return key in patterns or any(fnmatchcase(key, pattern) for pattern in patterns)
-
-    return lambda cell: matches(cell) != (relation == "!=")

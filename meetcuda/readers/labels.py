@@ -8,9 +8,11 @@ from collections.abc import Collection, Iterable, Iterator
 from fnmatch import fnmatchcase
 from typing import Any
 
+import numpy as np
 from rapidfuzz.distance import OSA
 
 from meetcuda.errors import InputError, located
+from meetcuda.readers.columns import Cells
 from meetcuda.readers.options import entries
 from meetcuda.readers.table import Cell, tidy
 
@@ -31,17 +33,49 @@ def label_key(text: str) -> str:
     return key.partition(".")[0] if key.endswith("0") and re.fullmatch(r"-?\d+\.0+", key) else key
 
 
+def patterns(wanted: Any, keys: Collection[str]) -> Iterator[tuple[str, str]]:
+    """Each pattern, after the name that it is merged under or "". A label is never split."""
+
+    def split(text: str, separator: str) -> list[str]:
+        return [text] if label_key(tidy(text)) in keys else text.split(separator)
+
+    for entry in (piece for given in entries("labels", wanted) for piece in split(given, ",")):
+        *name, alternatives = entry.split("=", 1) if len(split(entry, "=")) > 1 else [entry]
+        yield from ((tidy("".join(name)), pattern) for pattern in split(alternatives, "|"))
+
+
+def matching(pattern: str, keys: Collection[str]) -> list[str]:
+    """The keys that a label or a pattern stands for. A label as it is wins over a pattern."""
+    if (key := label_key(tidy(pattern))) in keys:
+        return [key]
+    return sorted(label for label in keys if fnmatchcase(label, key))
+
+
 class Labels:
     """The labels in some cells. The first spelling of each is the one shown."""
 
-    def __init__(self, cells: Iterable[Cell], source: object) -> None:
+    def __init__(self, cells: Iterable[tuple[Cell, int]], source: object) -> None:
+        """Each cell comes with how many rows hold its text."""
         self.source = source
         self.first: dict[str, Cell] = {}
         self.counts: Counter[str] = Counter()
-        for cell in cells:
+        for cell, count in cells:
             if not cell.missing:
                 self.first.setdefault(key := label_key(cell.text), cell)
-                self.counts[key] += 1
+                self.counts[key] += count
+
+    @classmethod
+    def of_cells(cls, columns: Iterable[tuple[Cells, np.ndarray]], source: object) -> "Labels":
+        """From columns, each with a mask of the rows that count."""
+
+        def distinct(cells: Cells, rows: np.ndarray) -> Iterator[tuple[Cell, int]]:
+            _, firsts, counts = np.unique(cells.codes[rows], return_index=True, return_counts=True)
+            order = np.argsort(firsts)
+            return zip(map(cells.at, rows[firsts[order]]), counts[order].tolist(), strict=True)
+
+        return cls(
+            (c for cells, mask in columns for c in distinct(cells, np.flatnonzero(mask))), source
+        )
 
     def __str__(self) -> str:
         cells = list(self.first.values())
@@ -49,19 +83,13 @@ class Labels:
         advice = cells[0].table.advice(listing) if cells else "none"
         return f"the labels are {listing}{' and more' if cells[MAX_SHOWN:] else ''}{advice}"
 
-    def matching(self, pattern: str) -> list[str]:
-        """The keys that a label or a pattern stands for. A label as it is wins over a pattern."""
-        if (key := label_key(tidy(pattern))) in self.first:
-            return [key]
-        if keys := sorted(label for label in self.first if fnmatchcase(label, key)):
-            return keys
-        raise InputError(f"{self.source} has no row labelled {pattern!r}; {self}")
-
     def pick(self, wanted: Any) -> Names:
         """From a list of labels, of patterns, and of NAME=PATTERN|PATTERN."""
         names: Names = {}
-        for merged, pattern in self._patterns(wanted):
-            for key in self.matching(pattern):
+        for merged, pattern in patterns(wanted, self.first):
+            if not (keys := matching(pattern, self.first)):
+                raise InputError(f"{self.source} has no row labelled {pattern!r}; {self}")
+            for key in keys:
                 name = merged or self.shown(key)
                 if names.setdefault(key, name) != name:
                     raise InputError(
@@ -85,14 +113,6 @@ class Labels:
         cell = self.first[key]
         with located(cell.place):
             return cell.table.label(cell.text)
-
-    def _patterns(self, wanted: Any) -> Iterator[tuple[str, str]]:
-        def split(text: str, separator: str) -> list[str]:
-            return [text] if label_key(tidy(text)) in self.first else text.split(separator)
-
-        for entry in (piece for given in entries("labels", wanted) for piece in split(given, ",")):
-            *name, patterns = entry.split("=", 1) if len(split(entry, "=")) > 1 else [entry]
-            yield from ((tidy("".join(name)), pattern) for pattern in split(patterns, "|"))
 
     def note_near_misses(self, used: Collection[str]) -> None:
         """A mistyped label is not picked, which would quietly turn its trial into an omission."""

@@ -9,6 +9,7 @@ from meetcuda.errors import InputError, check_known
 
 MAX_LISTED = 1000
 _LISTS = ("cue", "events", "isi_codes", "where", "by", "keep")
+_POSITIVE = ("frame_rate", "sample_rate", "max_latency", "time_scale")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,15 +35,21 @@ class TrialOptions:
         max_latency: Longer latencies, such as breaks in a stream, teach no timing. In the file's
             unit.
         onset_column: The column of onsets.
+        event_onset_column: In a table with a row for each trial, when the event started. The
+            latency is then that minus the onset.
+        sample_rate: The onsets count samples or ticks, at this many a second.
         duration_column: The column of durations, in an events file.
         unit: Of bare numbers; by default s in an events file, and ms in a table of trials.
         time_scale: Model time over experiment time. By default the largest of 1, 0.5, 0.2, 0.1
             and so on that brings every latency within the model's range.
-        where: Keep only the rows with COLUMN=VALUE. Also with !=, <, <=, > or >=.
+        where: Keep only the trials with COLUMN=VALUE; also with !=, <, <=, > or >=. The model
+            never sees the others.
         by: Columns, such as the participant's, whose groups of rows each get a fresh model.
         keep: Columns to carry into the output.
         task: The task to read from a BIDS folder.
+        datatype: Its folder, such as eeg, func or beh, if the task has tables in several.
         sheet: The sheet to read from a workbook; by default the first with the right columns.
+            With *, each such sheet is a run.
         encoding: Such as cp1251, for a file that is neither Unicode nor Windows-1252.
 
     Examples:
@@ -65,6 +72,8 @@ class TrialOptions:
     no_latency: bool = False
     max_latency: float | None = None
     onset_column: str = "onset"
+    event_onset_column: str | None = None
+    sample_rate: float | None = None
     duration_column: str = "duration"
     unit: Literal["ms", "s"] | None = None
     time_scale: float | None = None
@@ -72,6 +81,7 @@ class TrialOptions:
     by: Sequence[str] | None = None
     keep: Sequence[str] | None = None
     task: str | None = None
+    datatype: str | None = None
     sheet: str | None = None
     encoding: str | None = None
 
@@ -82,7 +92,7 @@ class TrialOptions:
                 value = entries(name, value)
             elif isinstance(field.default, bool):
                 value = switch(name, value)
-            elif value is not None and name in ("frame_rate", "max_latency", "time_scale"):
+            elif value is not None and name in _POSITIVE:
                 if real_number(name, value) <= 0:
                     raise InputError(f"{name} is {value}; it must be above 0")
             elif not isinstance(value, str | None):
@@ -104,6 +114,24 @@ class TrialOptions:
             )
         if self.is_events_file and (self.isi_codes or self.frame_rate):
             raise InputError("in an events file the onsets give the latencies, not codes or frames")
+        if self.event_onset_column and (
+            self.is_events_file
+            or self.isi_codes
+            or self.frame_rate
+            or self.isi_column != TrialOptions.isi_column
+        ):
+            raise InputError(
+                "--event-onset-column gives the latencies of a table with a row for each trial, "
+                "so it goes with neither --cue alone nor a column of latencies"
+            )
+
+    @property
+    def named_columns(self) -> list[str]:
+        """Those that every file must have."""
+        names = [
+            getattr(self, f"{n}_column") for n in ("cue", "cue_name", "event_name", "event_onset")
+        ]
+        return list(filter(None, names))
 
     @property
     def is_events_file(self) -> bool:
@@ -125,3 +153,10 @@ def as_options(reading: TrialOptions | None, **changes: Any) -> TrialOptions:
     for name in changes:
         check_known("option", name, [field.name for field in fields(TrialOptions)])
     return replace(reading or TrialOptions(), **changes)
+
+
+def reaction_range(given: Any) -> tuple[float, float]:
+    bounds = [real_number("a bound of rt_range", bound) for bound in listed("bounds", given, 2)]
+    if len(bounds) != 2 or not 0 <= bounds[0] < bounds[1]:
+        raise InputError("rt_range takes a least and a greatest time")
+    return bounds[0], bounds[1]

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from decimal import Decimal
 from itertools import groupby
 from pathlib import Path
@@ -11,12 +12,12 @@ from typing import Any
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_BLOCKS, MAX_EVENTS, check_limit
 from meetcuda.parameters import Parameters
-from meetcuda.readers.doubts import note_jitter
 from meetcuda.readers.labels import Labels, Names, label_key
 from meetcuda.readers.numbers import as_ms, as_share, parse_quantity
 from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
 from meetcuda.readers.text import read_toml
+from meetcuda.readers.time_scale import note_jitter
 from meetcuda.readers.trials import sequence_from, trial_headers
 from meetcuda.task.blocks import Cue
 from meetcuda.task.schedule import Block, Latency, Schedule, check_latency
@@ -31,15 +32,15 @@ def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None
         return _from_toml(path, p)
     table = read_table(path, [["trials"], *trial_headers(options)], options.encoding, options.sheet)
     is_real = options.cue or options.cue_column or options.stream or table.find(options.isi_column)
-    if table.find("trials") and not is_real:
+    if table.find("trials") and not (is_real or options.event_onset_column):
         return _from_table(table, p)
     sequence = sequence_from(table, options)
-    if not sequence.timed:
+    if not sequence.table.timed.any():
         raise InputError(
             f"{path} has no column {options.isi_column!r} of latencies, so there is no timing to "
             "score; `meetcuda regressors` takes such a file"
         )
-    schedule = sequence.schedule(p, options.time_scale)
+    schedule = sequence.schedule(p, sequence.table.about.time_scale)
     note_jitter([schedule], p)
     return schedule
 
@@ -72,12 +73,16 @@ def _from_table(table: Table, p: Parameters) -> Schedule:
     for kind, name in ((kind, name) for kind in columns for name in names.values()):
         if name not in columns[kind]:
             raise InputError(f"{table.path} has no column {f'{kind}_{name}'!r}")
+    numeric = [*columns["p"].values(), *columns["isi"].values(), table.find("share")]
+    table = replace(table, numeric=list(filter(None, numeric)))
     blocks = [_block(table, row, columns["p"], columns["isi"], p) for row in table.rows]
     if (cue := table.find("cue")) and (number := table.find("block")):
         rows = groupby(
             zip(table.rows, blocks, strict=True), lambda pair: table.cell(pair[0], number).text
         )
-        spellings = Labels((table.cell(row, cue) for row in table.rows), table.path).all_but(())
+        spellings = Labels(((table.cell(row, cue), 1) for row in table.rows), table.path).all_but(
+            ()
+        )
         blocks = [_with_cues(table, cue, spellings, list(group)) for _, group in rows]
     elif cue:
         warnings.warn(

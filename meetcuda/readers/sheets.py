@@ -7,6 +7,7 @@ from typing import Any
 
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import MAX_CELLS, MAX_FILE_BYTES, check_limit
+from meetcuda.readers.formats import refuse_foreign
 from meetcuda.readers.text import SPREADSHEET_MARKS
 
 Lines = list[list[str]]
@@ -22,9 +23,11 @@ def is_workbook(path: Path) -> bool:
         return False  # reading it as text will say why
 
 
-def workbook_sheets(path: Path, sheet: str | None) -> Iterator[Lines]:
+def workbook_sheets(path: Path, sheet: str | None) -> Iterator[tuple[str, Lines | None]]:
+    """Every sheet's name, with its lines unless another sheet is asked for."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    refuse_foreign(path)
     try:
         check_limit(f"bytes in {path}", path.stat().st_size, MAX_FILE_BYTES)
         if zipfile.is_zipfile(path):
@@ -35,11 +38,14 @@ def workbook_sheets(path: Path, sheet: str | None) -> Iterator[Lines]:
             book = CalamineWorkbook.from_filelike(file)
         if sheet is not None:
             check_known("sheet", sheet, book.sheet_names)
-        for name in book.sheet_names if sheet is None else [sheet]:
+        for name in book.sheet_names:
+            if sheet not in (None, name):
+                yield name, None
+                continue
             cells = book.get_sheet_by_name(name)
             last_row, last_column = cells.end or (0, 0)
             check_limit(f"cells in {path}", (last_row + 1) * (last_column + 1), MAX_CELLS)
-            yield _as_text(cells.to_python(skip_empty_area=False))
+            yield name, _as_text(cells.to_python(skip_empty_area=False))
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path} is a spreadsheet or an archive that cannot be read: {error}"
@@ -58,10 +64,10 @@ def frame_lines(frame: Any) -> Lines:
 
 
 def _as_text(rows: Iterable[Iterable[Any]]) -> Lines:
-    return [[_cell_text(value) for value in row] for row in rows]
+    return [[cell_text(value) for value in row] for row in rows]
 
 
-def _cell_text(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
     if hasattr(value, "total_seconds"):

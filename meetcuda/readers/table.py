@@ -5,8 +5,9 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from itertools import chain, islice
@@ -17,7 +18,7 @@ from meetcuda.errors import InputError
 from meetcuda.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINES, check_limit
 from meetcuda.readers.numbers import UNITS, as_ms, as_share, decimal_marks, parse_quantity
 from meetcuda.readers.sheets import frame_lines, is_workbook, workbook_sheets
-from meetcuda.readers.text import read_text
+from meetcuda.readers.text import NUL, read_text
 from meetcuda.task.schedule import check_event_name
 
 DELIMITERS = "\t;,"
@@ -55,13 +56,23 @@ class Column(NamedTuple):
     unit: str
 
 
-def _column(position: int, heading: str) -> Column:
+def parse_heading(position: int, heading: str) -> Column:
     found = _UNIT_SUFFIX.fullmatch(heading)
     name, unit = (found[1] or found[3], (found[2] or found[4]).lower()) if found else ("", "")
     # In p(S) and isi(S), the S is an event.
     if unit not in UNITS or (name.lower() in ("p", "isi") and heading.endswith("(S)")):
         return Column(position, heading, heading, "")
     return Column(position, heading, name, UNITS[unit])
+
+
+def columns_named(columns: Iterable[Column], name: str) -> list[Column]:
+    """Those with this very name, or else those that differ from it only in case and spacing."""
+    columns, key = list(columns), column_key(name)
+    return (
+        [c for c in columns if c.heading == tidy(name)]
+        or [c for c in columns if c.name == tidy(name)]
+        or [c for c in columns if key in (column_key(c.name), column_key(c.heading))]
+    )
 
 
 class Row(NamedTuple):
@@ -77,18 +88,16 @@ class Table:
     rows: list[Row]
     delimiter: str
     guessed_encoding: bool
-    unfiltered: "Table | None" = None
-    """The whole table, if this holds only some of its rows."""
+    sheet: str | None = None
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    """How many lines under the header are no rows, by reason."""
+    numeric: Sequence[Column] | None = None
+    """The columns that may show the decimal mark; all if None."""
     _found: dict[str, Column | None] = field(default_factory=dict, repr=False, compare=False)
 
     def find(self, name: str) -> Column | None:
-        """The column with this very name, or else the one that differs only in case and spacing."""
         if name not in self._found:
-            found = [
-                column for column in self.columns if tidy(name) in (column.heading, column.name)
-            ]
-            found = [column for column in found if column.heading == tidy(name)] or found
-            found = found or [column for column in self.columns if _is_named(column, name)]
+            found = columns_named(self.columns, name)
             if len(found) > 1:
                 raise InputError(f"{self.path} has {len(found)} columns named {name!r}")
             self._found[name] = found[0] if found else None
@@ -112,13 +121,12 @@ class Table:
 
     @cached_property
     def shown_marks(self) -> set[str]:
-        if self.unfiltered:
-            return self.unfiltered.shown_marks
-        return decimal_marks({cell for row in self.rows for cell in row.cells})
+        columns = self.columns if self.numeric is None else self.numeric
+        return decimal_marks({self.cell(row, c).text for row in self.rows for c in columns})
 
     def label(self, text: str) -> str:
         """A name that will be shown. Only here does it matter which code page the file had."""
-        check_event_name(text, "a cue or an event")
+        check_event_name(text.replace(NUL, "\0"), "a cue or an event")
         if not self.guessed_encoding or text.isascii():
             return text
         advice = "save the file as UTF-8, or name its encoding with --encoding"
@@ -176,12 +184,6 @@ class Cell(NamedTuple):
         except InputError as error:
             raise self.refuse(error) from None
 
-    def ms_or(self, otherwise: float, default_unit: str) -> float:
-        try:
-            return otherwise if self.missing else self.ms(default_unit, signed=True)
-        except InputError:
-            return otherwise
-
     def whole_number(self) -> int:
         value, unit = self.quantity(whole=True)
         if unit or value < 1 or value != int(value):
@@ -189,31 +191,53 @@ class Cell(NamedTuple):
         return int(value)
 
 
-def _is_named(column: Column, name: str) -> bool:
-    return column_key(name) in (column_key(column.name), column_key(column.heading))
-
-
 Headers = Sequence[Sequence[str]]
+"""A header has all the columns of one of these. With none to go by, it is the first full row."""
+
+
+class NoHeaderError(InputError):
+    """Nothing in a file or sheet is such a table."""
 
 
 def read_table(
     path: Path, headers: Headers, encoding: str | None = None, sheet: str | None = None
 ) -> Table:
     """Read the table under the first row that has all the columns of one of `headers`."""
-    if is_workbook(path):
-        sheets = (_tidied(path, enumerate(lines, 1)) for lines in workbook_sheets(path, sheet))
-        return _under_header(path, (("\t", rows) for rows in sheets), headers)
-    text = read_text(path, encoding)
-    check_limit(f"lines in {path}", max(map(text.content.count, "\r\n")), MAX_LINES)
-    check_limit(f"cells in {path}", max(map(text.content.count, DELIMITERS)), MAX_CELLS)
-    readings = ((d, _tidied(path, _lines(path, text.content, d))) for d in DELIMITERS)
-    return _under_header(path, readings, headers, text.guessed)
+    return read_tables(path, headers, encoding, sheet)[0][0]
+
+
+def read_tables(
+    path: Path, headers: Headers, encoding: str | None = None, sheet: str | None = None
+) -> tuple[list[Table], list[str]]:
+    """A text file's table, or a workbook's tables and the names of its other sheets."""
+    if not is_workbook(path):
+        text = read_text(path, encoding)
+        check_limit(f"lines in {path}", max(map(text.content.count, "\r\n")), MAX_LINES)
+        check_limit(f"cells in {path}", max(map(text.content.count, DELIMITERS)), MAX_CELLS)
+        readings = ((d, _tidied(path, _lines(path, text.content, d))) for d in DELIMITERS)
+        return [_under_header(path, readings, headers, text.guessed)], []
+    tables, others, errors = [], [], []
+    for name, lines in workbook_sheets(path, sheet):
+        try:
+            rows = _tidied(path, enumerate(lines or (), 1))
+            tables.append(replace(_under_header(path, [("\t", rows)], headers), sheet=name))
+        except InputError as error:
+            others.append(name)
+            errors += [error] * (lines is not None)
+            if not (tables or isinstance(error, NoHeaderError)):
+                raise
+    if not tables:
+        raise max(errors, key=lambda error: len(str(error)), default=InputError(f"{path} is empty"))
+    full = [t for t in tables if any(len(h) > 1 and all(map(t.find, h)) for h in headers)]
+    full = full or sorted(tables, key=lambda table: -len(table.columns))
+    return full, others + [t.sheet or "" for t in tables if t.sheet not in [f.sheet for f in full]]
 
 
 def frame_table(frame: Any, name: Path, headers: Headers) -> Table:
     """A pandas DataFrame as a table. Its rows are counted from 0, as by iloc."""
-    lines = [[cell or "n/a" for cell in line] for line in frame_lines(frame)]
-    return _under_header(name, [("\t", _tidied(name, enumerate(lines, -1)))], headers)
+    lines = enumerate(frame_lines(frame), -1)
+    rows = (Row(number, [tidy(cell) or "n/a" for cell in line]) for number, line in lines)
+    return _under_header(name, [("\t", rows)], headers, has_comments=False)
 
 
 def _under_header(
@@ -221,6 +245,7 @@ def _under_header(
     readings: Iterable[tuple[str, Iterator[Row]]],
     headers: Headers,
     guessed: bool = False,
+    has_comments: bool = True,
 ) -> Table:
     """One name alone is weak evidence, as a title may be just that. So it counts last."""
     widest: list[str] = []
@@ -228,27 +253,34 @@ def _under_header(
     for delimiter, rows in readings:
         top = list(islice(rows, HEADER_WITHIN_ROWS))
         for place, row in enumerate(top):
-            columns = [_column(*heading) for heading in enumerate(row.cells)]
-            keys = {
-                column_key(name) for column in columns for name in (column.name, column.heading)
-            }
+            # NumPy and MNE write their header as a comment, the last before the data.
+            if (comment := _is_comment(row)) and all(map(_is_comment, top[place + 1 : place + 2])):
+                continue
+            cells = [row.cells[0].lstrip("# "), *row.cells[1:]] if comment else row.cells
+            columns = [parse_heading(*heading) for heading in enumerate(cells)]
+            keys = {column_key(name) for c in columns for name in (c.name, c.heading)}
             met = [names for names in headers if keys.issuperset(map(column_key, names))]
             candidate = columns, chain(top[place + 1 :], rows), delimiter
             if any(len(names) > 1 for names in met):
-                return _checked(path, *candidate, guessed)
-            weak += [candidate] * bool(met)
+                return _checked(path, *candidate, guessed, has_comments)
+            weak += [candidate] * bool(met or not headers)
             widest = max(widest, row.cells, key=len)
     if weak:
-        return _checked(path, *max(weak, key=lambda candidate: len(candidate[0])), guessed)
+        best = max(weak, key=lambda candidate: len(candidate[0]))
+        return _checked(path, *best, guessed, has_comments)
     if not widest:
-        raise InputError(f"{path} is empty")
+        raise NoHeaderError(f"{path} is empty")
     wanted = ", or ".join(
         " and ".join(map(repr, names)) for names in dict.fromkeys(map(tuple, headers))
     )
     shown = ", ".join(widest)[:200]
-    raise InputError(
+    raise NoHeaderError(
         f"{path} has no header with {wanted}; it has {shown!r}" + encoding_advice(shown, guessed)
     )
+
+
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith("# ") or (len(row.cells) == 1 and row.cells[0][0] == "#")
 
 
 def _lines(path: Path, content: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -268,7 +300,7 @@ def _lines(path: Path, content: str, delimiter: str) -> Iterator[tuple[int, list
 
 
 def _tidied(path: Path, lines: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
-    """Without empty rows, comments, or empty cells at the end."""
+    """Without empty rows, or empty cells at the end."""
     for number, raw in lines:
         while raw and not raw[-1]:
             raw.pop()
@@ -277,16 +309,29 @@ def _tidied(path: Path, lines: Iterable[tuple[int, list[str]]]) -> Iterator[Row]
         cells = [tidy(cell) for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not (cells[0].startswith("# ") or (len(cells) == 1 and cells[0][0] == "#")):
+        if cells:
             yield Row(number, cells)
 
 
 def _checked(
-    path: Path, columns: list[Column], rows: Iterable[Row], delimiter: str, guessed: bool
+    path: Path,
+    columns: list[Column],
+    rows: Iterable[Row],
+    delimiter: str,
+    guessed: bool,
+    has_comments: bool,
 ) -> Table:
-    table = Table(path, columns, list(rows), delimiter, guessed)
+    headings, kept, skipped = [column.heading for column in columns], [], Counter[str]()
+    for row in rows:
+        if has_comments and _is_comment(row):
+            skipped["holding a comment"] += 1
+        elif row.cells == headings:
+            skipped["repeating the header"] += 1
+        else:
+            kept.append(row)
+    table = Table(path, columns, kept, delimiter, guessed, skipped=skipped)
     if not table.rows:
-        raise InputError(f"{table.path} has a header but no rows")
+        raise NoHeaderError(f"{table.path} has a header but no rows")
     for row in table.rows:
         if len(row.cells) > len(table.columns):
             hint = " (a decimal comma needs quotes here)" if table.delimiter == "," else ""

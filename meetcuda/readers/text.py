@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from meetcuda.errors import InputError
 from meetcuda.limits import MAX_FILE_BYTES, MAX_TOML_BYTES, check_limit
+from meetcuda.readers.formats import refuse_foreign
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 MARKS = (
@@ -19,7 +20,11 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+NUL = "\u2400"
+"""It stands for a NUL byte, so that a cell with one is no other cell's label or number."""
 MAX_KEY_DOTS = 100
+# An amplifier may leave a few NUL bytes in a marker. Binary files are full of them.
+MAX_NUL_SHARE = 0.05
 
 
 class Text(NamedTuple):
@@ -36,6 +41,7 @@ def read_text(path: Path, encoding: str | None = None, limit: int = MAX_FILE_BYT
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     check_limit(f"bytes in {path}", len(raw), limit)
+    refuse_foreign(path, raw[:400])
     if raw.startswith(SPREADSHEET_MARKS):
         raise InputError(f"{path} is a spreadsheet or an archive, not text")
     encoding = encoding or _marked_encoding(raw)
@@ -47,8 +53,11 @@ def read_text(path: Path, encoding: str | None = None, limit: int = MAX_FILE_BYT
         if encoding:
             raise InputError(f"{path} is not {encoding} text: {error}") from None
         text = Text(raw.decode("cp1252", errors="replace"), True)
-    if "\0" in text.content:
+    refuse_foreign(path, text.content[:400].lstrip("\ufeff").encode(errors="replace"))
+    in_first_line = "\0" in re.split("[\r\n]", text.content[:10_000])[0]
+    if in_first_line or text.content.count("\0") > MAX_NUL_SHARE * len(text.content):
         raise InputError(f"{path} is not a text file")
+    text = text._replace(content=text.content.replace("\0", NUL))
     # Joined files leave marks in the middle, and old DOS tools leave a Ctrl-Z at the end.
     return text._replace(content=text.content.replace("\ufeff", "").rstrip("\x1a"))
 

@@ -1,125 +1,275 @@
-"""Trials from a table with a row for each."""
+"""The one table of trials, which is all that regressors, fits and writers read."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
-from meetcuda.errors import InputError, located
-from meetcuda.limits import MAX_TRIALS, check_limit
-from meetcuda.readers.design import Design, label_column
-from meetcuda.readers.events_file import duration_of, onset_cell
-from meetcuda.readers.labels import label_key
-from meetcuda.readers.numbers import as_ms, parse_quantity
-from meetcuda.readers.options import TrialOptions, entries
-from meetcuda.readers.sequence import Trial
-from meetcuda.readers.table import Cell, Column, Table, tidy
+import numpy as np
+import pandas as pd
 
-SUMMARY_WORDS = frozenset({"total", "sum", "mean", "average"})
-# Bare latencies that are all under this were more likely typed in seconds than in ms.
-SHORTEST_PLAUSIBLE_MS = 10
+from meetcuda.errors import InputError
+from meetcuda.readers.ledger import Ledger, counted
+from meetcuda.readers.table import columns_named, parse_heading
+from meetcuda.storage.formats import TRIALS
+from meetcuda.task.schedule import MS_PER_UNIT
 
-
-def isi_column(table: Table, options: TrialOptions) -> Column | None:
-    """None if there are no latencies. A column that the user has named must be there."""
-    if options.no_latency:
-        return None
-    named = options.isi_column != TrialOptions.isi_column or options.isi_codes or options.frame_rate
-    return table.column(options.isi_column) if named else table.find(options.isi_column)
-
-
-def table_trials(table: Table, design: Design) -> tuple[list[Trial], str]:
-    """The trials, and the unit in which the file gives their latencies."""
-    check_limit(f"trials in {table.path}", len(table.rows), MAX_TRIALS)
-    options = design.options
-    column, times = label_column(table, options), isi_column(table, options)
-    cues = table.column(options.cue_column) if options.cue_column else None
-    labels = [table.cell(row, column) for row in table.rows]
-    *earlier, last = (label.text.casefold() for label in labels)
-    if last.rstrip(":") in SUMMARY_WORDS and last not in earlier:
-        raise labels[-1].refuse(f"{labels[-1].text!r} looks like a summary; delete the row")
-
-    latency, trials = _latency_reader(options), []
-    for label in labels:
-        cue = table.cell(label.row, cues) if cues else None
-        if cue and cue.missing and not options.cue and not label.missing:
-            raise cue.refuse("this trial has no cue; --where can leave such rows out")
-        if cue and not design.cues.name(cue):
-            continue
-        isi, event = table.cell(label.row, times) if times else label, design.events.name(label)
-        if not label.text and not isi.missing:
-            raise label.refuse("it is empty but has a latency; write 'none' for an omission")
-        ms = latency(isi) if event and times else math.nan
-        trials.append(Trial(event, ms, isi, cue=cue and design.cues.name(cue)))
-    unit = _unit(trials, times, options) if times else options.unit or "s"
-    return _with_onsets(trials, table, options, unit), unit
-
-
-def _latency_reader(options: TrialOptions) -> Callable[[Cell], float]:
-    if rate := options.frame_rate:
-        return lambda cell: 1000 * _frames(cell) / rate
-    if not options.isi_codes:
-        return lambda cell: cell.ms(options.unit or "ms")
-    codes = {}
-    for entry in (
-        piece for text in entries("codes", options.isi_codes) for piece in text.split(",")
-    ):
-        code, equals, time = entry.rpartition("=")
-        with located(f"--isi-codes {entry}"):
-            if not equals:
-                raise InputError("write each as CODE=TIME")
-            value, unit = parse_quantity(time)
-            if value < 0 or (not (unit or options.unit) and 0 < value < SHORTEST_PLAUSIBLE_MS):
-                raise InputError("give a time of 0 or more with its unit, such as 400ms or 0.4s")
-            codes[label_key(tidy(code))] = as_ms(value, unit or options.unit or "ms")
-
-    def decode(cell: Cell) -> float:
-        if (key := label_key(cell.text)) not in codes:
-            raise cell.refuse(f"--isi-codes does not say what {cell.text!r} stands for")
-        return codes[key]
-
-    return decode
+START, OMITTED = "(start)", "(omission)"
+PREFIX = "source_"
+MAX_REPEATS = 4
+"""A trial keeps the times of this many rows with one other label."""
+DESIGNS = ("events", "rows", "stream", "transitions")
+COLUMNS = {
+    "participant": "Whose trial it is, as the files name them.",
+    "session": "Its session, as the files name it.",
+    "run": "Its run. The trials of one run share a clock.",
+    "group": "The trials of one group go through one fresh model.",
+    "trial": "Its place in its group's order, from 1.",
+    "file": "The file that it came from.",
+    "row": "Its event's row in that file, or for an omission, its cue's.",
+    "cue": "The cue that was shown, or with transitions, the previous stimulus.",
+    "event": "The event that came; n/a for an omission.",
+    "isi_ms": "The event's latency from cue offset; n/a if there is none.",
+    "onset_ms": "When the cue started, or in a stream, the stimulus.",
+    "duration_ms": "How long that lasted.",
+    "event_onset_ms": "When the event started.",
+    "event_duration_ms": "How long the event lasted; 0 if unknown.",
+}
+RESPONSE_COLUMNS = {
+    "response": "The label of the row that answered this trial.",
+    "rt_ms": "That row's time from the event, or if so asked, from the cue.",
+}
+# These come last. They let the table stand alone once pandas or R has dropped its attrs.
+SETTING_COLUMNS = {
+    "channel": "The place of the event's readout, from 1.",
+    "unit": "The unit of time for regressors.",
+    "design": f"How the files were laid out: {', '.join(DESIGNS)}.",
+}
+OWN_COLUMNS = COLUMNS | RESPONSE_COLUMNS | SETTING_COLUMNS
+TIMES = [name for name in COLUMNS if name.endswith("_ms")]
+OTHER_COLUMN = re.compile(r"(.+)_at[2-9]?_ms")
 
 
-def _frames(cell: Cell) -> float:
-    count, unit = cell.quantity()
-    if unit or count < 0:
-        raise cell.refuse(f"{cell.text!r} is not a count of frames")
-    return float(count)
+def other_column(label: str, repeat: int) -> str:
+    """The column of the times at which another label came for the first time, or the second."""
+    return f"{label}_at{repeat + 1 if repeat else ''}_ms"
 
 
-def _unit(trials: list[Trial], column: Column, options: TrialOptions) -> str:
-    timed = [trial for trial in trials if trial.event]
-    if options.frame_rate or options.isi_codes or not timed:
-        return options.unit or "ms"
-    unit = column.unit or options.unit or timed[0].cell.quantity()[1]
-    for trial in timed if unit == "s" and not (column.unit or options.unit) else ():
-        if not trial.cell.quantity()[1]:
-            raise trial.cell.refuse("it has no unit, and others are in s; name one with --unit")
-    if not unit and 0 < max(trial.isi_ms for trial in timed) < SHORTEST_PLAUSIBLE_MS:
-        raise timed[0].cell.refuse(
-            f"every latency is under {SHORTEST_PLAUSIBLE_MS}; say --unit s or --unit ms, or for "
-            "codes or frames, --isi-codes or --frame-rate"
-        )
-    return unit or "ms"
+def labelled(label: str) -> str:
+    """The ledger's reason for such rows."""
+    return f"labelled {label!r}" if label else "with other labels"
 
 
-def _with_onsets(
-    trials: list[Trial], table: Table, options: TrialOptions, unit: str
-) -> list[Trial]:
-    """A row's onset is when its latency starts, or in a stream, when its stimulus does."""
-    named = options.onset_column != TrialOptions.onset_column
-    if not (column := table.column(options.onset_column) if named else table.find("onset")):
-        return trials
-    # With a duration beside it, this is BIDS, whose onsets are in seconds whatever else is.
-    unit = column.unit or ("s" if table.find("duration") else unit)
-    placed = []
-    for trial in trials:
-        onset = onset_cell(trial.cell, options).ms_or(math.nan, unit)
-        at_once = options.stream or math.isnan(trial.isi_ms)
-        length = duration_of(trial.cell, options, unit) if at_once else 0.0
-        event_onset = (onset if at_once else onset + trial.isi_ms) if trial.event else math.nan
-        placed.append(
-            trial._replace(
-                cue_onset_ms=onset, event_onset_ms=event_onset, cue_ms=length, event_ms=length
+def users_column(heading: str) -> str:
+    """One of the user's columns must not hide one of ours."""
+    taken = heading in OWN_COLUMNS or heading.startswith(PREFIX) or OTHER_COLUMN.fullmatch(heading)
+    return PREFIX + heading if taken else heading
+
+
+@dataclass(frozen=True)
+class About:
+    """What holds for the whole table.
+
+    Attributes:
+        by, keep: For each name as the user gave it, its column here.
+        bids: Whether it came from a BIDS folder.
+        places: Of runs whose table is inherited, the path that each would have had.
+        units: Of the user's columns whose cells had one.
+        left_out: Why each participant of a BIDS folder who was left out could not be read.
+    """
+
+    source: str
+    events: list[str]
+    unit: str
+    design: str
+    by: dict[str, str] = field(default_factory=dict)
+    keep: dict[str, str] = field(default_factory=dict)
+    time_scale: float | None = None
+    bids: bool = False
+    places: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    latency_column: str = "isi_ms"
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def stream(self) -> bool:
+        return self.design in ("stream", "transitions")
+
+
+def place_key(participant: object, session: object, run: object) -> str:
+    return f"{participant}/{'' if pd.isna(session) else session}/{run}"
+
+
+@dataclass(frozen=True, eq=False)
+class TrialTable:
+    """`frame` is in the order of learning, and has no attrs, which pandas would keep copying."""
+
+    frame: pd.DataFrame
+    about: About
+    ledger: Ledger
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        """Numbers, or objects with None for what is missing."""
+        if column not in self._arrays:
+            values = self.frame[column]
+            numeric = pd.api.types.is_numeric_dtype(values)
+            self._arrays[column] = (
+                values.to_numpy() if numeric else values.to_numpy(object, na_value=None)
             )
-        )
-    return placed
+        return self._arrays[column]
+
+    @cached_property
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def starts(self, *columns: str) -> np.ndarray:
+        """True for each trial on which one of these columns changes."""
+        codes = np.array([pd.factorize(self[name])[0] for name in columns])
+        return np.append(True, np.diff(codes).any(axis=0))
+
+    def _spans(self, *columns: str) -> list[slice]:
+        firsts = np.flatnonzero(self.starts(*columns)).tolist()
+        return [slice(*ends) for ends in pairwise([*firsts, len(self)])]
+
+    @cached_property
+    def groups(self) -> list[slice]:
+        return self._spans("group")
+
+    @cached_property
+    def runs(self) -> list[slice]:
+        return self._spans("group", "participant", "session", "run")
+
+    @cached_property
+    def came(self) -> np.ndarray:
+        return self.frame["event"].notna().to_numpy()
+
+    @cached_property
+    def timed(self) -> np.ndarray:
+        return ~np.isnan(self["isi_ms"])
+
+    @property
+    def users_columns(self) -> list[str]:
+        return [c for c in self.frame if c not in OWN_COLUMNS and not self._other_label(c)]
+
+    @staticmethod
+    def _other_label(column: str) -> str | None:
+        found = OTHER_COLUMN.fullmatch(column)
+        return found[1] if found and not column.startswith(PREFIX) else None
+
+    @cached_property
+    def other_labels(self) -> dict[str, list[str]]:
+        """Each label that is neither cue nor event, and the columns of its times."""
+        columns: dict[str, list[str]] = {}
+        for column in self.frame:
+            if label := self._other_label(column):
+                columns.setdefault(label, []).append(column)
+        return columns
+
+    def find(self, name: str) -> str | None:
+        """The column that a name means. The user's columns come before ours."""
+        everything = list(self.frame)
+        for columns, prefix in ((self.users_columns, PREFIX), (everything, "")):
+            headings = (parse_heading(n, c.removeprefix(prefix)) for n, c in enumerate(columns))
+            if len(found := columns_named(headings, name)) > 1:
+                raise InputError(f"{self.about.source} has {len(found)} columns named {name!r}")
+            if found:
+                return columns[found[0].position]
+        return None
+
+    def column(self, name: str) -> str:
+        if column := self.find(name):
+            return column
+        headings = ", ".join(column.removeprefix(PREFIX) for column in self.users_columns)
+        raise InputError(f"{self.about.source} has no column {name!r}; it has {headings}")
+
+    def unit_of(self, column: str) -> str:
+        return self.about.units.get(column) or parse_heading(0, column).unit
+
+    def place(self, trial: int, column: str | None = None) -> str:
+        heading = (column or self.about.latency_column).removeprefix(PREFIX)
+        return f"{self['file'][trial]}, row {self['row'][trial]}, column {heading!r}"
+
+    def where(self, kept: np.ndarray) -> "TrialTable":
+        return replace(self, frame=self.frame[kept].reset_index(drop=True))
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = self.frame.copy()
+        texts = [c for c in self.users_columns if self[c].dtype == object]
+        about = TRIALS.stamp() | asdict(self.about) | {"trials": len(self), "text": texts}
+        frame.attrs = {"meetcuda": about, "ledger": self.ledger.to_json()}
+        return frame
+
+    def summary(self) -> list[str]:
+        """What was understood, for the user to check."""
+        frame, about = self.frame, self.about
+        counts, cues = frame["event"].value_counts(), frame["cue"].value_counts().sort_index()
+        outcomes = ", ".join(f"{counts.get(event, 0)} {event}" for event in about.events)
+        grouped = f" by {' and '.join(about.by)}" if about.by else ""
+        listing = ", ".join(f"{cue} ({count})" for cue, count in cues.items())
+        only = "No cue: each stimulus follows the one before." if about.stream else "1 cue."
+        latencies = self["isi_ms"][self.timed] / MS_PER_UNIT[about.unit]
+        return [
+            f"{len(self)} trials: {outcomes}, {(~self.came).sum()} omitted.",
+            f"{counted(len(self.groups), 'group')}{grouped}, with "
+            f"{counted(len(self.runs), 'run')} in all.",
+            f"{counted(len(cues), 'cue')}: {listing}." if len(cues) else only,
+            f"Latencies run from {latencies.min():g} to {latencies.max():g} {about.unit}."
+            if len(latencies)
+            else "No latencies.",
+        ]
+
+
+def build_table(columns: Mapping[str, np.ndarray], about: About, ledger: Ledger) -> TrialTable:
+    """From arrays in the order of learning. It numbers the trials, and adds the settings."""
+    group, channels = columns["group"], {name: n + 1.0 for n, name in enumerate(about.events)}
+    derived = {
+        "trial": np.arange(len(group)) - np.searchsorted(group, group) + 1,
+        "channel": np.array([channels.get(event, math.nan) for event in columns["event"]]),
+        "unit": np.full(len(group), about.unit, object),
+        "design": np.full(len(group), about.design, object),
+    }
+    values = dict(columns) | derived
+    first = [name for name in (*COLUMNS, *RESPONSE_COLUMNS) if name in values]
+    names = [*first, *(name for name in values if name not in OWN_COLUMNS), *SETTING_COLUMNS]
+    frame = pd.DataFrame({name: as_series(values[name]) for name in names})
+    return TrialTable(frame, about, ledger)
+
+
+def as_series(values: np.ndarray) -> pd.Series:
+    return pd.Series(values.tolist() if values.dtype == object else values)
+
+
+def narrowed(numbers: np.ndarray) -> np.ndarray:
+    """Integers, if that is what all of them are."""
+    whole = (np.abs(numbers) < 1e15).all() and (numbers == np.round(numbers)).all()
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def identities(texts: np.ndarray) -> np.ndarray:
+    """Plain whole numbers become numbers; 007 and 1.10 stay text."""
+    whole = all(re.fullmatch(r"0|[1-9][0-9]{0,14}", text) for text in set(texts))
+    return texts.astype(np.int64) if whole else texts
+
+
+def previous_stimuli(events: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """The cues of a design with transitions. `firsts` marks each run's first trial."""
+    cues = np.roll(np.where(pd.isna(events), OMITTED, events), 1)
+    cues[firsts] = START
+    return cues
+
+
+def described(frame: pd.DataFrame) -> dict[str, Any]:
+    """The sidecar's entry for each column."""
+
+    def meaning(column: str) -> str:
+        if label := TrialTable._other_label(column):
+            return f"When a row labelled {label} came in this trial."
+        return OWN_COLUMNS.get(column, "From the experiment's own files.")
+
+    return {column: {"Description": meaning(column)} for column in frame}

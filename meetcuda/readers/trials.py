@@ -1,26 +1,21 @@
-"""A participant's real sequence, from a table with a row a trial or from an events file."""
+"""From a lab's files to the one table of trials."""
 
-import math
 from pathlib import Path
+from typing import Any
 
-from meetcuda.errors import InputError, located
-from meetcuda.limits import MAX_CUES, MAX_TRIALS, check_limit
-from meetcuda.readers.design import Design, check_kind
+import pandas as pd
+
+from meetcuda.errors import InputError, check_known
+from meetcuda.readers.assembly import Failures, assemble
 from meetcuda.readers.doubts import note_doubts
-from meetcuda.readers.events_file import cued_trials, onset_unit, stream_trials
-from meetcuda.readers.filters import filtered
-from meetcuda.readers.labels import OMISSION_WORDS as OMISSION_WORDS
-from meetcuda.readers.options import TrialOptions
-from meetcuda.readers.sequence import Trial as Trial
-from meetcuda.readers.sequence import TrialSequence as TrialSequence
+from meetcuda.readers.ledger import Ledger
+from meetcuda.readers.options import TrialOptions, as_options, reaction_range
+from meetcuda.readers.responses import named_event, with_responses
+from meetcuda.readers.sequence import TrialSequence
+from meetcuda.readers.sources import Source, TrialSource, find_sources
+from meetcuda.readers.stored_trials import HEADER, from_stored, is_stored, sidecar_of
 from meetcuda.readers.table import Table, read_table
-from meetcuda.readers.trial_table import SHORTEST_PLAUSIBLE_MS as SHORTEST_PLAUSIBLE_MS
-from meetcuda.readers.trial_table import SUMMARY_WORDS as SUMMARY_WORDS
-from meetcuda.readers.trial_table import isi_column, table_trials
-from meetcuda.task.schedule import MS_PER_UNIT
-
-START = "(start)"
-OMITTED = "(omission)"
+from meetcuda.readers.trial_table import TrialTable
 
 
 def trial_headers(options: TrialOptions) -> list[list[str]]:
@@ -33,6 +28,101 @@ def trial_headers(options: TrialOptions) -> list[list[str]]:
     return [events_file] if options.is_events_file else [table, events_file, *without_isi]
 
 
+def read_experiment(
+    given: TrialSource, options: TrialOptions, response: str | None = None
+) -> tuple[TrialTable, list[Path]]:
+    """The table, and the files that were read. `response` may name the labels of some rows."""
+    ledger, failures, headers = Ledger(), Failures(), trial_headers(options)
+    name, sources = find_sources(given, headers, options, ledger)
+    read: list[tuple[Source, list[Table]]] = []
+    for source in sources:
+        read.append((source, []))
+        with failures.of(source):
+            read[-1][1].extend(_read(source, headers, options, ledger))
+    paths = [source.path for source in sources if source.frame is None]
+    stored = [(source, t) for source, tables in read for t in tables if is_stored(t)]
+    if not stored:
+        table = assemble(name, read, options, ledger, failures, response)
+        note_doubts(table, options)
+        return table, paths
+    (source, first), *_ = stored
+    if len(sources) > 1:
+        raise InputError(
+            f"{source.path} is a table from `meetcuda trials`, which holds a whole experiment; "
+            "give it alone"
+        )
+    attrs = (
+        source.frame.attrs if isinstance(source.frame, pd.DataFrame) else sidecar_of(source.path)
+    )
+    return from_stored(first, attrs, options), paths
+
+
+def _read(
+    source: Source, headers: list[list[str]], options: TrialOptions, ledger: Ledger
+) -> list[Table]:
+    if isinstance(source.frame, pd.DataFrame) and set(HEADER) <= set(source.frame):
+        headers = [list(HEADER)]
+    return source.read(headers, options, ledger)
+
+
+def trials(
+    trials: TrialSource,
+    *,
+    response: str | None = None,
+    rt_from: str | None = None,
+    of: str | None = None,
+    rt_range: tuple[float, float] | None = None,
+    reading: TrialOptions | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The trials as meetcuda understands them. It runs no simulation.
+
+    `regressors` and `fit` take this table with no reading options, so you can check or mend it.
+
+    Args:
+        trials: A file or a DataFrame; a list of them, as one person's runs; or a BIDS folder.
+        response: In an events file, the labels of the responses' rows. It adds the columns
+            `response` and `rt_ms`.
+        rt_from: Time them from the "event", as by default, or from the "cue".
+        of: In a stream, the stimulus that asked for a response.
+        rt_range: In a stream, the least and the greatest delay of a response, in the file's unit.
+        reading: How to read the trials.
+        **options: Fields of `TrialOptions`, such as `cue="cue"` or `by=["subject"]`.
+
+    Returns:
+        A row for each trial, with times in ms, and with your own columns. `.attrs["ledger"]`
+        counts what became of every file, sheet and row.
+
+    Examples:
+        >>> table = meetcuda.trials("examples/simulated_events.tsv", cue="cue", events="tone,flash")
+        >>> rows = table.attrs["ledger"]["rows"]
+        >>> rows["used"] + sum(rows["left_out"].values()) == rows["read"]
+        True
+    """
+    reading = as_options(reading, **options)
+    return with_answers(trials, reading, response, rt_from, of, rt_range)[0].to_frame()
+
+
+def with_answers(
+    given: TrialSource,
+    options: TrialOptions,
+    response: str | None,
+    rt_from: str | None,
+    of: str | None,
+    rt_range: tuple[float, float] | None,
+) -> tuple[TrialTable, list[Path]]:
+    """As `read_experiment`, with the responses matched to their trials."""
+    if rt_from is not None:
+        check_known("value of rt_from", rt_from, ("event", "cue"))
+    if response is None and (rt_from or of or rt_range):
+        raise InputError("--rt-from, --of and --rt-range are about a response; add --response")
+    window = None if rt_range is None else reaction_range(rt_range)
+    table, paths = read_experiment(given, options, response)
+    if response is not None:
+        table = with_responses(table, response, rt_from, of and named_event(table, of), window)
+    return table, paths
+
+
 def read_trials(path: Path, options: TrialOptions) -> TrialSequence:
     table = read_table(path, trial_headers(options), options.encoding, options.sheet)
     return sequence_from(table, options)
@@ -40,38 +130,6 @@ def read_trials(path: Path, options: TrialOptions) -> TrialSequence:
 
 def sequence_from(table: Table, options: TrialOptions) -> TrialSequence:
     """One model's trials, from one table."""
-    if options.by:
+    if options.by or len((found := read_experiment(table, options)[0]).groups) > 1:
         raise InputError("--by is for regressors and fits; pick one group's rows with --where")
-    table = filtered(table, options.where)
-    check_kind(table, options)
-    sequence = one_run(table, Design.of([table], options, table.path))
-    check_sequence(sequence)
-    note_doubts([sequence], [table], options)
-    return sequence
-
-
-def one_run(table: Table, design: Design) -> TrialSequence:
-    options = design.options
-    by_onsets = (
-        options.stream and table.find(options.onset_column) and not isi_column(table, options)
-    )
-    if options.is_events_file or by_onsets:
-        unit = onset_unit(table, options)
-        trials = stream_trials(table, design) if options.stream else cued_trials(table, design)
-    else:
-        trials, unit = table_trials(table, design)
-    longest = -1 if options.no_latency else (options.max_latency or math.inf) * MS_PER_UNIT[unit]
-    trials = [t._replace(isi_ms=math.nan) if t.isi_ms > longest else t for t in trials]
-    if options.transitions:
-        previous = [START, *(trial.event or OMITTED for trial in trials)]
-        trials = [trial._replace(cue=cue) for trial, cue in zip(trials, previous, strict=False)]
-    return TrialSequence(table.path, trials, design.events.names, unit)
-
-
-def check_sequence(sequence: TrialSequence, alone: bool = True) -> None:
-    """One of several groups may well have nothing but omissions."""
-    with located(sequence.path):
-        check_limit("trials", len(sequence.trials), MAX_TRIALS)
-        check_limit("cues", len({trial.cue for trial in sequence.trials}), MAX_CUES)
-        if alone and not any(trial.event for trial in sequence.trials):
-            raise InputError("no trial has an event")
+    return TrialSequence(table.path, found)

@@ -1,13 +1,15 @@
 """Writes a file whole or not at all."""
 
 import errno
+import json
 import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from meetcuda.errors import InputError, StorageError
 
@@ -34,6 +36,19 @@ def check_output(path: Path, overwrite: bool) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
+def check_table_paths(path: Path, overwrite: bool) -> None:
+    """Likewise for a TSV file and its sidecar."""
+    if path.suffix.lower() != ".tsv":
+        raise InputError(f"{path} must end in .tsv")
+    for output in (path, path.with_suffix(".json")):
+        check_output(output, overwrite)
+
+
+def check_not_input(inputs: Iterable[Path], output: Path) -> None:
+    if any(path.is_file() and path.resolve() == output.resolve() for path in inputs):
+        raise InputError(f"{output} is the input; choose another name for the output")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a temporary path to write. It takes the place of `path` once it is safely on disk."""
@@ -58,6 +73,10 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as temporary:
         temporary.write_bytes(content)
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_bytes(path, f"{json.dumps(content, indent=2, ensure_ascii=False)}\n".encode())
 
 
 def _inherit(old: Path, new: Path) -> None:

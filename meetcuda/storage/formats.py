@@ -37,6 +37,9 @@ MODEL = Format("model", 1)
 RUN = Format("run", 1)
 SWEEP = Format("sweep", 1)
 REPRODUCTION = Format("reproduction", 2)  # in version 1, scorecard.csv holds the pooled RMSE
-REGRESSORS = Format("regressors", 1)
+# In version 1, a BIDS row has its cue's onset, runs are numbered across sessions, and modulators
+# are centred without regard to their durations.
+REGRESSORS = Format("regressors", 2)
 SIMULATOR = Format("simulator", 1)
 FIT = Format("fit", 1)
+TRIALS = Format("trials", 1)

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from meetcuda.storage.files import replacing
 
@@ -16,8 +17,23 @@ def as_text(label: str) -> str:
     return f"'{label}" if _FORMULA.match(label) else label
 
 
+def from_text(cell: str) -> str:
+    """Undoes `as_text`."""
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell[1:]) else cell
+
+
+def write_frame(path: Path, frame: Any, exact: bool = False) -> None:
+    """A DataFrame, with n/a for what is missing. `exact` keeps every digit."""
+    rows = zip(*(values.tolist() for _, values in frame.items()), strict=True)
+    write_table(path, list(frame.columns), rows, "n/a", exact)
+
+
 def write_table(
-    path: Path, header: Sequence[str], rows: Iterable[Iterable[object]], missing: str = "nan"
+    path: Path,
+    header: Sequence[str],
+    rows: Iterable[Iterable[object]],
+    missing: str = "nan",
+    exact: bool = False,
 ) -> None:
     """Tabs for a .tsv file, else commas."""
 
@@ -25,7 +41,7 @@ def write_table(
         if value is None or (isinstance(value, float) and math.isnan(value)):
             return missing
         if isinstance(value, float):
-            return f"{value:.10g}"
+            return repr(value).removesuffix(".0") if exact else f"{value:.10g}"
         return as_text(value) if isinstance(value, str) else str(value)
 
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","

@@ -13,10 +13,16 @@ from meetcuda.lab.fit.learners import Setting, delta_rule, ideal_observer
 from meetcuda.lab.fit.scoring import best_candidates, estimate_rate, score
 from meetcuda.task.trials import draw_trials
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 # Short pauses and a small network keep these quick.
 SMALL = {"params": {"n_neurons": 300, "jitter_ms": 20, "baseline_ms": 20}, "grid": 6}
-REPORTS = {"response": "report", "kind": "probability", "of": "A", "given": "after", "by": "who"}
+REPORTS = {
+    "response": "report",
+    "kind": "probability",
+    "of": "A",
+    "given": "after",
+    "by": "who",
+    "no_latency": True,
+}
 
 
 def reports(rates=(0.06, 0.3), count=120, noise=0.03):
@@ -68,7 +74,9 @@ def test_one_rate_for_the_group_and_sessions_that_start_afresh():
 
 
 def test_choices_before_the_outcome():
-    table = meetcuda.fit(reports((0.2,), 240), response="choice", kind="choice", **SMALL)
+    table = meetcuda.fit(
+        reports((0.2,), 240), response="choice", kind="choice", no_latency=True, **SMALL
+    )
     assert rows(table, "reservoir").cv_log_likelihood_gain.item() > 5
     assert rows(table, "reservoir").slope_log_odds.item() > 0
     assert table.cv_r2.isna().all()
@@ -89,7 +97,7 @@ def test_a_covariate_is_given_to_every_model():
 
 def test_without_a_response_the_rates_predict_the_sequence():
     volatile, stable = reports((0.1,), 240), pd.DataFrame({"who": 1, "event": list("AAAAB" * 48)})
-    table = meetcuda.fit(pd.concat([volatile, stable]), by="who", **SMALL)
+    table = meetcuda.fit(pd.concat([volatile, stable]), by="who", no_latency=True, **SMALL)
     quick, slow = rows(table, "delta").learning_rate_what
     assert quick > slow
     assert (rows(table, "reservoir").cv_log_likelihood_gain > 0).all()
@@ -190,6 +198,7 @@ def test_the_command_on_reaction_times_and_running_it_again(cli, tmp_path):
     assert pd.read_csv(tmp_path / "fit" / "fits.tsv", sep="\t").equals(table)
 
 
+@pytest.mark.filterwarnings("ignore:the latencies vary")
 def test_paired_runs_give_the_whole_grid():
     def regressors(what, when):
         params = SMALL["params"] | {
@@ -208,7 +217,12 @@ def test_paired_runs_give_the_whole_grid():
 
 def test_simulated_participants_give_back_their_identity_rates():
     recovery = meetcuda.recover(
-        reports((0.1,)), 16, kind="probability", given="after", **SMALL | {"grid": 12}
+        reports((0.1,)),
+        16,
+        kind="probability",
+        given="after",
+        no_latency=True,
+        **SMALL | {"grid": 12},
     )
     assert summary.rate_recovery(recovery)["learning_rate_what"] >= 0.9
     shares = summary.model_recovery(recovery)

@@ -3,13 +3,13 @@
 import json
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import mne
 import numpy as np
 import pandas as pd
 import pytest
+from bids import BIDSLayout
 from mne.decoding import ReceptiveField
 from nilearn.glm.first_level import make_first_level_design_matrix
 from sklearn.linear_model import Ridge
@@ -19,10 +19,20 @@ from helpers import contents
 from meetcuda.lab.beliefs import Timing, regressor_columns
 from meetcuda.task.trials import draw_trials
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SMALL = {"seeds": [0, 1], "params": {"n_neurons": 150}, "preset": "steady"}
 CUED = {"cue": "red,blue", "events": "face,house"}
-FLAGS = ["--cue", "red,blue", "--events", "face,house", "--seeds", "0", "--set", "n_neurons=40"]
+FLAGS = [
+    "--cue",
+    "red,blue",
+    "--events",
+    "face,house",
+    "--seeds",
+    "0",
+    "--set",
+    "n_neurons=40",
+    "--preset",
+    "steady",
+]
 
 
 def cueing(count=40, seed=0):
@@ -106,7 +116,7 @@ def test_runs_carry_learning_over_and_threads_change_nothing():
 
 
 def test_without_latencies_there_are_no_timing_columns():
-    table = meetcuda.regressors(cueing().drop(columns="isi"), **SMALL)
+    table = meetcuda.regressors(cueing().drop(columns="isi"), no_latency=True, **SMALL)
     assert list(table) == ["trial", "event", "p_face", "p_house", "surprise", "identity_error"]
     assert len(meetcuda.plot_regressors(table).axes) == 2
 
@@ -114,7 +124,9 @@ def test_without_latencies_there_are_no_timing_columns():
 def test_transitions_learn_an_alternation():
     stream = pd.DataFrame({"event": list("AB" * 40)})
     plain, paired = (
-        meetcuda.regressors(stream, stream=True, transitions=on, seeds=0).surprise[-20:].mean()
+        meetcuda.regressors(stream, stream=True, transitions=on, no_latency=True, seeds=0)
+        .surprise[-20:]
+        .mean()
         for on in (False, True)
     )
     assert paired < 0.3 < 0.9 < plain
@@ -135,10 +147,10 @@ def validator_errors(folder):
     return [issue["code"] for issue in report["issues"]["issues"] if issue["severity"] == "error"]
 
 
+@pytest.mark.filterwarnings("default:sub-01 was left out")
 def test_a_bids_folder_with_one_unreadable_participant(cli, dataset):
     (dataset / "sub-01/eeg/sub-01_task-cue_run-10_events.tsv").write_bytes(b"\0\1")
     out = dataset / "derivatives" / "meetcuda"
-    warnings.simplefilter("default")
     code, printed = cli(
         "regressors", dataset, "--task", "cue", "--out", out, "--signal", 20, *FLAGS
     )
@@ -236,3 +248,56 @@ def test_mne_takes_the_signal():
         raw.get_data().T, eeg
     )
     assert field.delays_[field.coef_[0, 0].argmax()] == 5
+
+
+def test_a_bids_row_has_the_time_of_what_it_names(cli, tmp_path):
+    (source := as_events(cueing())).to_csv(tmp_path / "a.csv", index=False)
+    assert cli("regressors", tmp_path / "a.csv", "--out", tmp_path / "results", *FLAGS)[0] == 0
+    rows = pd.read_csv(tmp_path / "results/a_desc-meetcuda_events.tsv", sep="\t")
+    faces, omitted = (rows[rows.trial_type == name] for name in ("face", "omission"))
+    assert faces.onset.tolist() == pytest.approx(source.onset[source.trial_type == "face"].tolist())
+    assert set(faces.duration) == {0.1}
+    assert (omitted.onset > omitted.cue_onset + omitted.cue_duration).all()
+
+
+def test_modulators_add_nothing_to_the_mean_response_whatever_the_durations():
+    events = as_events(cueing())
+    events.loc[events.trial_type == "house", "duration"] = 1.0
+    rows = meetcuda.glm_events(meetcuda.regressors(events, **CUED, **SMALL))
+    design = make_first_level_design_matrix(np.arange(0, 220, 0.5), rows, drift_model=None)
+    assert abs(design.surprise.sum()) < 0.005 * design.surprise.abs().sum()
+
+
+@pytest.mark.parametrize("datatype", ["eeg", "func"])
+def test_derivatives_open_in_pybids_pass_the_validator_and_keep_edits(cli, tmp_path, datatype):
+    raw, out = tmp_path / "raw", tmp_path / "raw/derivatives/meetcuda"
+    (folder := raw / "sub-01/ses-a" / datatype).mkdir(parents=True)
+    (raw / "dataset_description.json").write_text('{"Name": "raw", "BIDSVersion": "1.10.0"}')
+    for task in ("one", "two"):
+        name = f"sub-01_ses-a_task-{task}_run-2_events.tsv"
+        as_events(cueing(12)).to_csv(folder / name, sep="\t", index=False)
+    assert cli("regressors", raw, "--task", "one", "--out", out, "--signal", 5, *FLAGS)[0] == 0
+    description = json.loads((out / "dataset_description.json").read_text()) | {"License": "CC0"}
+    (out / "dataset_description.json").write_text(json.dumps(description))
+    assert cli("regressors", raw, "--task", "two", "--out", out, "--format", "glm", *FLAGS)[0] == 0
+    assert json.loads((out / "dataset_description.json").read_text()) == description
+    assert validator_errors(out) == []
+    (file,) = BIDSLayout(raw, derivatives=True).get(desc="meetcuda", run=2, extension=".tsv")
+    rows = pd.read_csv(file.path, sep="\t")
+    assert rows[["participant", "session", "run"]].iloc[0].tolist() == ["sub-01", "a", 2]
+
+
+def test_the_signal_of_a_stream_covers_each_stimulus():
+    tones = pd.DataFrame({"onset": 1.0 + np.arange(80), "trial_type": "tone"})
+    options = {"stream": True, "preset": "steady", "seeds": 0}
+    signal = meetcuda.prediction_signal(tones, 100, **options).prediction_tone
+    expectation = meetcuda.regressors(tones, **options).expectation[70]
+    assert signal[7100:7130].mean() == pytest.approx(expectation, abs=0.03)
+
+
+def test_a_scanners_rate_keeps_what_falls_between_its_samples():
+    fine, coarse = (
+        meetcuda.prediction_signal(as_events(cueing()), rate, **CUED, **SMALL).prediction_face
+        for rate in (100, 0.5)
+    )
+    assert coarse.sum() / 0.5 == pytest.approx(fine.sum() / 100, rel=0.05)

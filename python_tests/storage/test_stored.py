@@ -140,9 +140,16 @@ def test_timed_fit(tmp_path):
     assert fits.equals(meetcuda.fit(trials, **options))
 
 
-def test_regressors():
-    about = json.loads((STORED / "regressors-v1.json").read_text())["meetcuda"]
-    stored = pd.read_csv(STORED / "regressors-v1.tsv", sep="\t", na_values="n/a")
+def test_trials():
+    stored = meetcuda.trials(STORED / "trials-v1.tsv")
+    pd.testing.assert_frame_equal(stored, meetcuda.trials(STORED / "trials.csv"))
+    assert stored.attrs["meetcuda"]["source"] == "trials.csv"
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_regressors(version):
+    about = json.loads((STORED / f"regressors-v{version}.json").read_text())["meetcuda"]
+    stored = pd.read_csv(STORED / f"regressors-v{version}.tsv", sep="\t", na_values="n/a")
     options = {"seeds": about["seeds"], "rule": about["rule"], "params": about["parameters"]}
     again = meetcuda.regressors(STORED / about["source"], **options)
     for column in stored.columns.drop("event"):

@@ -13,16 +13,16 @@ from meetcuda.lab.fit.options import FitOptions, split_options
 from meetcuda.lab.fit.procedure import Outcome, carry_out
 from meetcuda.lab.fit.reservoir import Machine
 from meetcuda.lab.fit.study import Study
-from meetcuda.lab.sources import Trials
 from meetcuda.parameters import Overrides
 from meetcuda.readers.options import TrialOptions
+from meetcuda.readers.sources import TrialSource
 from meetcuda.rules import Rule
 from meetcuda.simulation.setup import Seeds
 from meetcuda.simulation.workers import Progress
 
 
 def fit(
-    trials: Trials,
+    trials: TrialSource,
     *,
     out: str | PathLike[str] | None = None,
     rule: str | Rule | None = None,
@@ -73,7 +73,7 @@ def fit(
 
 
 def recover(
-    trials: Trials,
+    trials: TrialSource,
     people: int = 40,
     *,
     r2: float | None = None,

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from meetcuda.arguments import listed, plain, real_number, switch, whole_number
+from meetcuda.arguments import plain, switch, whole_number
 from meetcuda.errors import InputError, check_known
-from meetcuda.readers.options import TrialOptions, as_options, entries
+from meetcuda.readers.options import TrialOptions, as_options, entries, reaction_range
 
 KINDS = ("rt", "probability", "choice")
+_LISTS = ("fresh", "predictors", "covariates", "missing", "fit_where")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +23,9 @@ class FitOptions:
         of: The event whose probability is reported or chosen. For rt, only its trials are fitted.
         given: Whether a probability or a choice comes before or after its trial's outcome.
         rt_range: The least and the greatest reaction time to fit, in the response's unit.
+        rt_from: What a reaction time runs from; by default the event.
+        missing: Values of the response that mark a miss, besides the usual codes such as -999.
+        fit_where: Score only the trials with COLUMN=VALUE. The models still learn from all.
         skip: Leave out this many trials at the start of each fresh model.
         fresh: Columns, such as the session's, whose groups start afresh but share a person's rates.
         group: Fit one pair of rates for everyone. Each person keeps a regression of their own.
@@ -41,6 +45,9 @@ class FitOptions:
     of: str | None = None
     given: Literal["before", "after"] = "before"
     rt_range: tuple[float, float] | None = None
+    rt_from: Literal["event", "cue"] | None = None
+    missing: Sequence[str] | None = None
+    fit_where: Sequence[str] | None = None
     skip: int = 0
     fresh: Sequence[str] | None = None
     group: bool = False
@@ -59,6 +66,10 @@ class FitOptions:
         check_known("value of given", given, ("before", "after"))
         if given == "after" and kind not in ("probability", "choice"):
             raise InputError("--given after is for a probability or a choice")
+        if kind != "rt" and not (self.rt_range is None and self.rt_from is None):
+            raise InputError("rt_range and rt_from are for the kind rt")
+        if self.rt_from is not None:
+            check_known("value of rt_from", plain(self.rt_from), ("event", "cue"))
         values: dict[str, Any] = {
             "kind": kind,
             "given": given,
@@ -67,23 +78,15 @@ class FitOptions:
             "trend": None if self.trend is None else whole_number("trend", self.trend, 0, 10),
             "folds": whole_number("folds", self.folds, 2, 100),
             "grid": whole_number("grid", self.grid, 3, 50),
-            "rt_range": None if self.rt_range is None else _range(self.rt_range, kind),
+            "rt_range": None if self.rt_range is None else reaction_range(self.rt_range),
+            "rt_from": plain(self.rt_from),
         }
         values |= {
             n: str(plain(v)) for n in ("response", "of") if (v := getattr(self, n)) is not None
         }
-        values |= {n: entries(n, getattr(self, n)) for n in ("fresh", "predictors", "covariates")}
+        values |= {n: entries(n, getattr(self, n)) for n in _LISTS}
         for name, value in values.items():
             object.__setattr__(self, name, value)
-
-
-def _range(given: Any, kind: str | None) -> tuple[float, ...]:
-    bounds = tuple(
-        real_number("a bound of rt_range", bound) for bound in listed("bounds", given, 2)
-    )
-    if kind != "rt" or len(bounds) != 2 or not 0 <= bounds[0] < bounds[1]:
-        raise InputError("rt_range is for the kind rt, and takes a least and a greatest time")
-    return bounds
 
 
 def split_options(

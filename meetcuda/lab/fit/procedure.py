@@ -13,7 +13,7 @@ import pandas as pd
 
 from meetcuda.arguments import real_number, whole_number
 from meetcuda.errors import InputError
-from meetcuda.lab.columns import group_columns
+from meetcuda.lab.columns import own_name
 from meetcuda.lab.fit.comparison import Fitted, fitted, obstacle
 from meetcuda.lab.fit.people import Person
 from meetcuda.lab.fit.reservoir import Machine, Reservoir
@@ -44,7 +44,7 @@ class Outcome:
     def parameters_by_group(self) -> list[Parameters]:
         """At each person's fitted rates. A rate that was not fitted is the preset's."""
         p = self.study.analysis.parameters
-        each = [p] * len(self.study.experiment.groups)
+        each = [p] * len(self.study.experiment.schedules)
         for person, models in self.fits.items():
             row = models["reservoir"].row
             for group in person.groups:
@@ -101,11 +101,9 @@ def carry_out(
 
 
 def _name(study: Study, person: Person) -> str:
-    experiment = study.experiment
-    key = experiment.groups[person.groups[0]].key[: study.key_length]
-    return (
-        ", ".join(f"{n} {v}" for n, v in zip(experiment.by, key, strict=False)) or experiment.name
-    )
+    table = study.experiment.table
+    parts = (f"{name} {table[column][person.rows[0]]}" for name, column in study.key.items())
+    return ", ".join(parts) or table.about.source
 
 
 def _fittable(study: Study, real: bool) -> tuple[list[Person], dict[str, str]]:
@@ -123,7 +121,7 @@ def _fittable(study: Study, real: bool) -> tuple[list[Person], dict[str, str]]:
         raise InputError("{}: {}".format(*next(iter(left_out.items()))))
     for name, reason in left_out.items():
         warnings.warn(f"{name} was left out: {reason}", stacklevel=1)
-    return people, study.experiment.failures | left_out
+    return people, study.experiment.table.about.left_out | left_out
 
 
 def _candidates(study: Study, reservoir: Reservoir, person: Person) -> dict[str, np.ndarray]:
@@ -159,11 +157,12 @@ def _fit(
 
 
 def _table(study: Study, fits: dict[Person, dict[str, Fitted]]) -> pd.DataFrame:
-    keys = list(group_columns(study.experiment).items())[: study.key_length]
+    trials = study.experiment.table
+    keys = [(own_name(n, trials.about.events), trials[c]) for n, c in study.key.items()]
     rows = []
     for person, models in fits.items():
         who = {
-            f"source_{name}" if name == "model" else name: values[person.groups[0]]
+            f"source_{name}" if name == "model" else name: values[person.rows[0]]
             for name, values in keys
         }
         counts = {

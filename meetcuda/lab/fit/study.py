@@ -10,16 +10,15 @@ import numpy as np
 
 from meetcuda.errors import InputError, check_known
 from meetcuda.lab.beliefs import LEAST_PROBABILITY, Columns, regressor_columns
-from meetcuda.lab.columns import latencies
 from meetcuda.lab.fit.learners import Beliefs, Setting, delta_rule, ideal_observer
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.lab.fit.people import Person, find_people, named_event
+from meetcuda.lab.fit.people import Person, event_in_question, find_people
 from meetcuda.lab.fit.reservoir import Machine, Reservoir
 from meetcuda.lab.regression import Analysis
-from meetcuda.lab.sources import Trials
 from meetcuda.parameters import Overrides, overrides
 from meetcuda.readers.filters import column_names
 from meetcuda.readers.options import TrialOptions, entries
+from meetcuda.readers.sources import TrialSource
 from meetcuda.rules import Rule, as_rule
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.setup import Seeds
@@ -56,17 +55,12 @@ class Uses(NamedTuple):
 
 class Study:
     def __init__(
-        self, analysis: Analysis, fitting: FitOptions, fixed: dict[str, float], key_length: int
+        self, analysis: Analysis, fitting: FitOptions, fixed: dict[str, float], key: dict[str, str]
     ) -> None:
-        self.analysis, self.fitting, self.fixed, self.key_length = (
-            analysis,
-            fitting,
-            fixed,
-            key_length,
-        )
+        self.analysis, self.fitting, self.fixed, self.key = analysis, fitting, fixed, key
         self.experiment = experiment = analysis.experiment
-        self.event = named_event(experiment, fitting)
-        self.people = find_people(experiment, fitting, key_length)
+        self.event = event_in_question(experiment.table, fitting)
+        self.people = find_people(experiment.table, fitting, list(key.values()))
         self.omissions = any(None in (schedule.sequence or ()) for schedule in experiment.schedules)
         timing = [*_OF_TIMING_ALONE, *_OF_BOTH, "isi", *(f"latency_{e}" for e in experiment.events)]
         known = ["surprise", "identity_error", *(f"p_{event}" for event in experiment.events)]
@@ -88,7 +82,7 @@ class Study:
     @classmethod
     def create(
         cls,
-        trials: Trials,
+        trials: TrialSource,
         fitting: FitOptions,
         reading: TrialOptions,
         rule: str | Rule | None,
@@ -99,24 +93,27 @@ class Study:
         changed = overrides(params)
         both = replace(reading, by=[*entries("by", reading.by), *entries("fresh", fitting.fresh)])
         params = {"feedback_gain": 0} | changed
-        analysis = Analysis.create(trials, both, rule, preset, params, seeds, fits_rates=True)
+        analysis = Analysis.create(
+            trials, both, rule, preset, params, seeds, fits_rates=True, response=fitting.response
+        )
         p = analysis.parameters
         if p.feedback_gain or as_rule(analysis.rule).least_squares:
             raise InputError(
                 "a fit needs a Hebbian rule, and runs without feedback, which would couple the "
                 "two rates"
             )
-        fresh = column_names(fitting.fresh, analysis.experiment.groups[0].runs[0].table)
-        key_length = len(analysis.experiment.by) - len(fresh)
-        if list(analysis.experiment.by[key_length:]) != fresh or set(fresh) & set(
-            entries("by", reading.by)
-        ):
+        table = analysis.experiment.table
+        by, fresh = (column_names(names, table.find) for names in (reading.by, fitting.fresh))
+        if set(fresh) & {*by, *["participant"] * table.about.bids}:
             raise InputError("a column belongs either in --by or in --fresh")
+        # Runs that start afresh bring their sessions along.
+        fresh += ["session"] * ("run" in fresh and "session" not in by and table.about.bids)
+        key = {name: column for name, column in table.about.by.items() if name not in fresh}
         return cls(
             analysis,
             fitting,
             {name: getattr(p, name) for name in RATES if name in changed},
-            key_length,
+            key,
         )
 
     def predictors(self, model: str) -> list[str]:
@@ -171,7 +168,7 @@ class Study:
         )
         for group in person.groups:
             setting = self._setting(group, model)
-            isi = latencies(self.experiment.groups[group], self.experiment.unit)
+            isi = self.experiment.latencies[self.experiment.table.groups[group]]
             total = np.zeros((len(pairs), len(isi), len(names)))
             all_beliefs = (
                 self._beliefs(reservoir, group, setting, model, axes, seeds) if names else []

@@ -1,0 +1,120 @@
+"""Brings real latencies within the model's trial, and says when that loses something."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from meetcuda.errors import InputError, located
+from meetcuda.limits import MAX_CUES, MAX_TRIALS, check_limit
+from meetcuda.parameters import Parameters
+from meetcuda.readers.trial_table import TrialTable
+from meetcuda.task.schedule import MS_PER_UNIT, Schedule
+
+OUTLYING = 5
+"""A latency this many times the usual longest is more likely a break."""
+RARE = 0.02
+# Latencies that differ by less than either of these are the same one, measured twice.
+JITTER_MS, JITTER_SHARE = 50, 0.05
+FAST_TIMING_RATE = 1
+
+
+def _fitting(longest: float, p: Parameters) -> float:
+    """The largest of 1, 0.5, 0.2, 0.1 and so on that brings this latency within the trial."""
+    if (latest := p.post_cue_ms - p.event_ms) <= 0:
+        raise InputError("event_ms leaves no room for a latency within post_cue_ms")
+    ladder = (digit / 10**power for power in count(1) for digit in (10, 5, 2))
+    return next(scale for scale in ladder if longest * scale <= latest)
+
+
+def choose_time_scale(table: TrialTable, p: Parameters, given: float | None) -> float:
+    latencies = table["isi_ms"][table.timed]
+    scale = _fitting(latencies.max(initial=0), p) if given is None else given
+    if not 0 < scale < math.inf:
+        raise InputError(f"time_scale is {scale}; it must be above 0")
+    if len(latencies) and given is None and not _note_stray(table, p, scale):
+        _note_blur(table, p, scale)
+    return scale
+
+
+def _shown(table: TrialTable, ms: float) -> str:
+    return f"{ms / MS_PER_UNIT[table.about.unit]:g} {table.about.unit}"
+
+
+def _note_stray(table: TrialTable, p: Parameters, scale: float) -> bool:
+    latencies, trial = table["isi_ms"][table.timed], int(np.nanargmax(table["isi_ms"]))
+    most, nearly_all = np.quantile(latencies, [0.9, 1 - RARE], method="lower")
+    longest = latencies.max()
+    sets_the_scale = longest > 1.5 * nearly_all and _fitting(nearly_all, p) > scale
+    outlying = longest > OUTLYING * most > 0 and len(latencies) >= 10
+    if not (outlying or (sets_the_scale and len(latencies) * RARE >= 0.5)):
+        return False
+    warnings.warn(
+        f"{table.place(trial)}: this latency, {_shown(table, longest)}, is far longer than most, "
+        "and would compress all the others; if it is a break, set --max-latency",
+        stacklevel=1,
+    )
+    return True
+
+
+def _note_blur(table: TrialTable, p: Parameters, scale: float) -> None:
+    low, high = np.quantile(table["isi_ms"][table.timed], [RARE, 1 - RARE], method="nearest")
+    if scale < 1 and max(JITTER_MS, JITTER_SHARE * high) < high - low < p.event_ms / scale / 3:
+        warnings.warn(
+            f"the latencies run from {_shown(table, low)} to {_shown(table, high)}, and at this "
+            f"time scale an event's window is {_shown(table, p.event_ms / scale)} long, so the "
+            "model can hardly tell them apart; shorten event_ms, or lengthen post_cue_ms",
+            stacklevel=1,
+        )
+
+
+def schedule_of(
+    table: TrialTable, trials: slice, p: Parameters, scale: float, name: str
+) -> Schedule:
+    """These trials in model time, with each latency rounded to a step."""
+    cues, latest = table["cue"][trials], p.post_cue_ms - p.event_ms
+    with located(table["file"][trials.start]):
+        check_limit("trials", len(cues), MAX_TRIALS)
+        check_limit("cues", len(set(cues)), MAX_CUES)
+    scaled = table["isi_ms"][trials] * scale
+    if (scaled >= latest + p.dt_ms / 2).any():
+        longest = int(np.nanargmax(scaled))
+        raise InputError(
+            f"{table.place(trials.start + longest)}: at time_scale {scale:g} this latency is "
+            f"{scaled[longest]:g} ms, and the model's latest is {latest:g} ms; lower time_scale "
+            "or raise post_cue_ms"
+        )
+    rounded = (np.round(scaled / p.dt_ms) * p.dt_ms).tolist()
+    outcomes = [
+        event and (event, None if math.isnan(ms) else ms)
+        for event, ms in zip(table["event"][trials], rounded, strict=True)
+    ]
+    named = cues.tolist() if all(cues) else None
+    schedule = Schedule.from_sequence(outcomes, table.about.events, name, named)
+    return replace(schedule, time_scale=scale, time_unit=table.about.unit)
+
+
+def note_jitter(schedules: Sequence[Schedule], p: Parameters) -> None:
+    """A fast timing readout expects whichever latency came last."""
+    if p.learning_rate_when <= FAST_TIMING_RATE:
+        return
+    for schedule in schedules:
+        seen = defaultdict(list)
+        for index, outcome in enumerate(schedule.sequence or ()):
+            if outcome and outcome[1] is not None:
+                seen[schedule.cue_sequence and schedule.cue_sequence[index], outcome[0]].append(
+                    outcome[1]
+                )
+        # A change between blocks is no jitter, so it is the change from trial to trial that counts.
+        changes = np.concatenate([[], *(np.abs(np.diff(latencies)) for latencies in seen.values())])
+        if len(changes) and changes.mean() > p.event_ms / 4:
+            warnings.warn(
+                "the latencies vary from trial to trial, and at this learning_rate_when the model "
+                "may predict their timing worse than by predicting nothing; use --preset steady",
+                stacklevel=1,
+            )
+            return
