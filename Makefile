@@ -8,7 +8,7 @@ NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -nam
 ALL_NATIVE := $(NATIVE) $(shell find bench python_tests -name '*.h' -o -name '*.cpp')
 GPU_TESTS := python_tests/backends python_tests/simulation python_tests/task python_tests/ptx/planted_faults.py
 
-.PHONY: demo test lint format bench docs scorecard test-clang test-install test-ptx
+.PHONY: demo test lint format bench calibration docs scorecard test-clang test-install test-ptx
 
 demo: .venv/built
 	mkdir -p out
@@ -30,6 +30,9 @@ format: .venv/dev
 
 bench: .venv/built
 	$(BIN)/python bench/step_bench.py
+
+calibration: .venv/built
+	$(BIN)/python bench/calibration.py
 
 docs: .venv/dev
 	$(BIN)/mkdocs build

@@ -1,4 +1,4 @@
-// Moves the bytes that a step must move, and computes next to nothing.
+// Floors: moving a step's bytes with no arithmetic, and the readouts' arithmetic with no bytes.
 #include <cstdint>
 
 // Each step reads `constant_rows` and rewrites `state_rows` rows of floats, and reads the weight
@@ -52,4 +52,40 @@ extern "C" void stream(char* floats, int constant_rows, int state_rows, char* we
   if (__builtin_cpu_supports("avx2")) return move_avx2(traffic);
 #endif
   move_bytes<16>(traffic);
+}
+
+// So many unfused multiplies and as many adds, on registers alone.
+template <int kBytes>
+[[gnu::always_inline]] inline float multiply_and_add(int64_t pairs, float seed) {
+  typedef float Vector __attribute__((vector_size(kBytes)));
+  constexpr int kChains = 7;
+  const Vector one = Vector{} + seed;
+  Vector products[kChains], sums[kChains];
+  for (int n = 0; n < kChains; ++n) products[n] = sums[n] = one + static_cast<float>(n);
+  for (int64_t done = 0; done < pairs; done += kChains * kBytes / sizeof(float)) {
+#pragma GCC unroll 7
+    for (int n = 0; n < kChains; ++n) {
+      products[n] *= one;
+      sums[n] += one;
+    }
+  }
+  Vector total = {};
+  for (int n = 0; n < kChains; ++n) total += products[n] + sums[n];
+  float lanes[kBytes / sizeof(float)], result = 0;
+  __builtin_memcpy(lanes, &total, kBytes);
+  for (const float lane : lanes) result += lane;
+  return result;
+}
+
+#ifdef __x86_64__
+[[gnu::target("avx512f")]] static float on_avx512(int64_t n, float x) { return multiply_and_add<64>(n, x); }
+[[gnu::target("avx2")]] static float on_avx2(int64_t n, float x) { return multiply_and_add<32>(n, x); }
+#endif
+
+extern "C" float arithmetic(int64_t pairs, float seed) {
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512f")) return on_avx512(pairs, seed);
+  if (__builtin_cpu_supports("avx2")) return on_avx2(pairs, seed);
+#endif
+  return multiply_and_add<16>(pairs, seed);
 }

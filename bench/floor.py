@@ -4,7 +4,6 @@ import ctypes
 import os
 import subprocess
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -19,13 +18,14 @@ from workload import BUILDS, HERE, Contender, Timing, first_job
 
 
 @cache
-def _stream() -> Callable[..., None]:
+def library() -> ctypes.CDLL:
     BUILDS.mkdir(parents=True, exist_ok=True)
-    library, compiler = BUILDS / "floor.so", os.environ.get("CXX", "c++")
+    path, compiler = BUILDS / "floor.so", os.environ.get("CXX", "c++")
     subprocess.run(
-        [compiler, "-O3", "-shared", "-fPIC", HERE / "floor.cpp", "-o", library], check=True
+        [compiler, "-O3", "-shared", "-fPIC", "-ffp-contract=off", HERE / "floor.cpp", "-o", path],
+        check=True,
     )
-    return ctypes.CDLL(str(library)).stream
+    return ctypes.CDLL(str(path))
 
 
 def floor(n_neurons: int, threads: int = 1) -> Contender:
@@ -33,7 +33,7 @@ def floor(n_neurons: int, threads: int = 1) -> Contender:
 
     Several threads each take a share of every row, and never wait for each other.
     """
-    stream = _stream()
+    stream = library().stream
     job = first_job({"n_neurons": n_neurons}, 20 if n_neurons <= 5000 else 8)
     member, width = job.member(), job.setup.shape.width // threads
     weights = pack_members([member], job.setup.shape)["weights"].reshape(threads, -1)

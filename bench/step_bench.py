@@ -184,11 +184,6 @@ class Bench:
         self.show("Ways to the kernel, 1,000 neurons", race.rows("run"))
         for name, most in zip(list(contenders)[1:4], (2, 3, 6), strict=True):
             yield f"{name} over a step of run", race.ratio(name, "run"), "<=", most
-        race = Race.run(
-            interfaces.one_person(20 if self.quick else 120, 3 if self.quick else 12), self.repeats
-        )
-        self.show("One person's fit", race.rows("one plain run"))
-        yield "a 12 × 12 fit over one plain run", race.ratio("fit", "one plain run"), "<=", 15
 
     def lab(self) -> Targets:
         rows = 500 if self.quick else 50_000
@@ -198,6 +193,27 @@ class Bench:
         small, large = race.timings
         self.show("Reading an events file, in µs a row", race.rows(small))
         yield "ten times the rows' time", 10 * race.ratio(large, small), "<=", 12
+
+        people, trials, grid = (2, 40, 3) if self.quick else (30, 200, 12)
+        contenders = {"one plain run": lab.plain_run(trials)}
+        contenders |= {kind: lab.fit(kind, people, trials, grid) for kind in lab.RESPONSES}
+        contenders["rt, two threads"] = lab.fit("rt", people, trials, grid, threads=2)
+        race = Race.run(contenders, self.repeats)
+        self.show(f"A fit of {people} people, for each", race.rows("one plain run"))
+        for kind, most in (("rt", 1), ("probability", 0.4)):
+            yield (
+                f"a person's {kind} fit over a plain run",
+                race.ratio(kind, "one plain run"),
+                "<=",
+                most,
+            )
+        yield "a fit's speed on two cores", race.ratio("rt", "rt, two threads"), ">=", 1.6
+        sizes = {f"{n} people": lab.fit("rt", n, trials, grid) for n in (people, 10 * people)}
+        race = Race.run(sizes, min(2, self.repeats))
+        yield "ten times the people's time", 10 * race.ratio(*reversed(sizes)), "<=", 11
+        race = Race.run(lab.readouts(people * grid), 3 * self.repeats)
+        self.show("One readout's step of training and step of test", race.rows("floor"))
+        yield "the readouts' kernel over its floor", race.ratio("kernel", "floor"), "<=", 2
 
     def cores(self) -> Targets:
         if core_count() < 2:

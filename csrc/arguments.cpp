@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <initializer_list>
+#include <span>
 #include <stdexcept>
 
 namespace meetcuda {
@@ -49,6 +50,12 @@ constexpr int kTensorCount = std::size(kArguments);
 constexpr int kRequiredCount = 22;  // the rest follow the numbers in the schema, and may be None
 static_assert(sizeof(Tensors) == kTensorCount * sizeof(void*));
 
+constexpr Argument kReadoutArguments[] = {
+    {"traces", kFloat, 4, false}, {"spans", kInt32, 3, false},  {"teaching", kFloat, 3, false},
+    {"rates", kFloat, 1, false},  {"weights", kFloat, 3, true}, {"outputs", kFloat, 3, true},
+};
+using Signature = std::span<const Argument>;
+
 // The CUDA kernels load four numbers at a time.
 constexpr uintptr_t kAlignment = 16;
 constexpr int64_t kMaxLength = int64_t{1} << 30;
@@ -76,7 +83,8 @@ int in_range(const char* name, int64_t value, int64_t low, int64_t high) {
 
 uintptr_t address(const Tensor& tensor) { return reinterpret_cast<uintptr_t>(tensor.data_ptr()); }
 
-void check_kind(const Tensor& tensor, const Argument& argument, const Tensor& first) {
+void check_kind(const Tensor& tensor, const Argument& argument, const Tensor& first,
+                const char* first_name) {
   const std::string name = argument.name;
   if (!tensor.defined()) refuse(name + " is undefined");
   if (tensor.scalar_type() != argument.type.scalar) refuse(name + " must be " + argument.type.name);
@@ -86,7 +94,7 @@ void check_kind(const Tensor& tensor, const Argument& argument, const Tensor& fi
   if (!tensor.is_contiguous()) refuse(name + " must be contiguous");
   if (tensor.is_cuda() != first.is_cuda() || tensor.is_cpu() != first.is_cpu() ||
       tensor.get_device_index() != first.get_device_index()) {
-    refuse(name + " must be on the same device as cells");
+    refuse(name + " must be on the same device as " + first_name);
   }
   if (tensor.numel() > 0 && address(tensor) % kAlignment != 0) {
     refuse(name + " must be aligned to 16 bytes");
@@ -94,16 +102,16 @@ void check_kind(const Tensor& tensor, const Argument& argument, const Tensor& fi
 }
 
 // A write through one argument must not change another that has already been checked.
-void check_disjoint(const Arguments& tensors) {
+void check_disjoint(const Arguments& tensors, Signature signature) {
   uintptr_t begin[kTensorCount] = {}, end[kTensorCount] = {};
-  for (int i = 0; i < kTensorCount; ++i) {
+  for (size_t i = 0; i < signature.size(); ++i) {
     if (!tensors[i]) continue;
     begin[i] = address(*tensors[i]);
     end[i] = begin[i] + tensors[i]->numel() * tensors[i]->element_size();
-    for (int j = 0; j < i; ++j) {
-      if (!kArguments[i].written && !kArguments[j].written) continue;
+    for (size_t j = 0; j < i; ++j) {
+      if (!signature[i].written && !signature[j].written) continue;
       if (std::max(begin[i], begin[j]) < std::min(end[i], end[j])) {
-        refuse(std::string(kArguments[i].name) + " overlaps " + kArguments[j].name);
+        refuse(std::string(signature[i].name) + " overlaps " + signature[j].name);
       }
     }
   }
@@ -111,7 +119,12 @@ void check_disjoint(const Arguments& tensors) {
 
 class Unpacker {
  public:
-  explicit Unpacker(const Arguments& tensors) : tensors_(tensors) {}
+  Unpacker(const Arguments& tensors, Signature signature)
+      : tensors_(tensors), signature_(signature) {
+    for (size_t i = 0; i < signature.size(); ++i) {
+      if (tensors[i]) check_kind(*tensors[i], signature[i], *tensors[0], signature[0].name);
+    }
+  }
 
   bool has(std::string_view name) const { return find(name).has_value(); }
 
@@ -123,12 +136,18 @@ class Unpacker {
     return !has(name) ? kLeftOut : size(name, 0) == 1 ? kShared : kForEach;
   }
 
+  // For a tensor whose first dimension is the batch.
   template <class T>
   void take(T*& pointer, std::string_view name, std::initializer_list<int64_t> inner,
             int given = kForEach) const {
     if (!has(name)) return;
     std::vector<int64_t> wanted{given == kShared ? 1 : size("cells", 0)};
     for (const int64_t length : inner) wanted.push_back(length);
+    take_whole(pointer, name, wanted);
+  }
+
+  template <class T>
+  void take_whole(T*& pointer, std::string_view name, const std::vector<int64_t>& wanted) const {
     const Tensor& tensor = *find(name);
     if (!std::equal(wanted.begin(), wanted.end(), tensor.sizes().begin())) {
       refuse(std::string(name) + " has shape " + describe(tensor.sizes()) + ", not " +
@@ -140,11 +159,12 @@ class Unpacker {
  private:
   const std::optional<Tensor>& find(std::string_view name) const {
     int index = 0;
-    while (name != kArguments[index].name) ++index;
+    while (name != signature_[index].name) ++index;
     return tensors_[index];
   }
 
   const Arguments& tensors_;
+  const Signature signature_;
 };
 
 int round_up(int value, int multiple) { return (value + multiple - 1) / multiple * multiple; }
@@ -285,17 +305,35 @@ Call::Call(StableIValue* stack, Op op) {
   checked = to<bool>(*stack);
   if (batch.budget < 1) refuse("budget must be at least 1");
 
-  for (int i = 0; i < kTensorCount; ++i) {
-    if (tensors[i]) check_kind(*tensors[i], kArguments[i], *tensors[0]);
-  }
-  const Unpacker in(tensors);
+  const Unpacker in(tensors, kArguments);
   batch.size = in_range("the batch size", in.size("cells", 0), 0, kMaxLength);
   batch.shape = read_shape(in, op, n_neurons, pool_size);
   batch.shape.bin = in_range("bin", bin, 1, kMaxLength);
   batch.shape.linear = linear;
   read_optional_shape(in, batch.shape);
   batch.tensors = read_tensors(in, batch.shape);
-  check_disjoint(tensors);
+  check_disjoint(tensors, kArguments);
+}
+
+ReadoutsCall::ReadoutsCall(StableIValue* stack) {
+  while (tensors.size() < std::size(kReadoutArguments)) tensors.push_back(to<Tensor>(*stack++));
+  Readouts& r = readouts;
+  r.deferred = to<bool>(*stack++);
+  instruction_set = to<std::string>(*stack);
+  const Unpacker in(tensors, kReadoutArguments);
+  r.count = in_range("the count of rates", in.size("rates", 0), 0, kMaxLength);
+  r.trials = in_range("the trial count of traces", in.size("traces", 0), 0, kMaxLength);
+  r.steps = in_range("the step count of traces", in.size("traces", 2), 1, kMaxLength);
+  r.pool_width =
+      round_up(in_range("the width of traces", in.size("traces", 3), 1, kMaxWidth), kDotLanes);
+  r.cues = in_range("the cue count of weights", in.size("weights", 1), 1, kMaxCues);
+  in.take_whole(r.traces, "traces", {r.trials, kPhases, r.steps, r.pool_width});
+  in.take_whole(r.spans, "spans", {r.count, r.trials, sizeof(Span) / sizeof(int32_t)});
+  in.take_whole(r.teaching, "teaching", {r.count, r.trials, sizeof(Teaching) / sizeof(float)});
+  in.take_whole(r.rates, "rates", {r.count});
+  in.take_whole(r.weights, "weights", {r.count, r.cues, r.pool_width});
+  in.take_whole(r.outputs, "outputs", {r.count, r.trials, r.steps});
+  check_disjoint(tensors, kReadoutArguments);
 }
 
 void check_program(const Batch& batch, Op op, const Row* program, const Counters* counters) {

@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "layout.h"
+#include "readouts.h"
 
 namespace meetcuda {
 
@@ -26,6 +26,19 @@ struct Call {
   std::string instruction_set;
   int threads;   // for the CPU; 0 leaves a batch to torch's count, and one network to one thread
   bool checked;  // the caller vouches that an earlier call checked this program
+};
+
+constexpr const char* kReadoutsSchema =
+    "run_readouts(Tensor traces, Tensor spans, Tensor teaching, Tensor rates, Tensor(a!) weights, "
+    "Tensor(b!) outputs, bool deferred=False, str instruction_set=\"\") -> ()";
+
+// Likewise for that op.
+struct ReadoutsCall {
+  explicit ReadoutsCall(StableIValue* stack);
+
+  std::vector<std::optional<torch::stable::Tensor>> tensors;
+  Readouts readouts;
+  std::string instruction_set;
 };
 
 // Checks the values that the kernels use as counts and offsets. Both pointers are host memory.

@@ -68,23 +68,27 @@ static MEET_INLINE F synaptic_kick(F first, F second, const Constants& k) {
 }
 
 // Library exponentials differ in the last bit between devices. This one is good to 2e-7.
-static MEET_INLINE float exponential(float x) {
+template <class L, class F = typename L::Float>
+static MEET_INLINE F exponential(F x) {
   constexpr float kRounder = 12582912.0f;  // 1.5 × 2^23: adding it leaves a whole number
-  const float shifted = x * 1.44269504f + kRounder;
-  const float n = shifted - kRounder;
-  const float f = (x - n * 0.693359375f) + n * 2.12194440e-4f;
-  const float f2 = f * f;
-  const float high = (1.0f / 24 + f * (1.0f / 120)) + f2 * (1.0f / 720 + f * (1.0f / 5040));
-  const float series = (1.0f + f) + f2 * ((0.5f + f * (1.0f / 6)) + f2 * high);
-  return series * bit_cast<float>((bit_cast<uint32_t>(shifted) + 127u) << 23);
+  const F shifted = x * 1.44269504f + kRounder;
+  const F n = shifted - kRounder;
+  const F f = (x - n * 0.693359375f) + n * 2.12194440e-4f;
+  const F f2 = f * f;
+  const F high = (1.0f / 24 + f * (1.0f / 120)) + f2 * (1.0f / 720 + f * (1.0f / 5040));
+  const F series = (1.0f + f) + f2 * ((0.5f + f * (1.0f / 6)) + f2 * high);
+  return series * bit_cast<F>((bit_cast<typename L::Bits>(shifted) + 127u) << 23);
 }
 
-static MEET_INLINE float sigmoid(float x) {
-  const float clamped = x < -30.0f ? -30.0f : (x > 30.0f ? 30.0f : x);
-  return 1.0f / (1.0f + exponential(-clamped));
+template <class L = Scalar, class F = typename L::Float>
+static MEET_INLINE F sigmoid(F x) {
+  const F limit = F{} + 30.0f;
+  const F clamped = x < -limit ? -limit : (x > limit ? limit : x);
+  return 1.0f / (1.0f + exponential<L>(-clamped));
 }
 
-static MEET_INLINE float scaled_error(float rate, float target, float output, float gate) {
+template <class F>
+static MEET_INLINE F scaled_error(F rate, F target, F output, F gate) {
   return rate * (target - output) * gate;
 }
 

@@ -20,7 +20,7 @@ namespace {
 class CpuCall {
  public:
   CpuCall(StableIValue* stack, Op op)
-      : call_(stack, op), op_(op), kernel_(cpu::find_kernel(call_.instruction_set)) {
+      : call_(stack, op), op_(op), kernel_(cpu::find_kernels(call_.instruction_set).run) {
     const int size = call_.batch.size;
     threads_ = call_.threads;
     if (size != 1) {
@@ -45,13 +45,18 @@ class CpuCall {
 
   const Call call_;
   const Op op_;
-  const cpu::Kernel kernel_;
+  const decltype(cpu::Kernels::run) kernel_;
   int threads_;
 };
 
 template <Op op>
 void run_on_cpu(StableIValue* stack, uint64_t, uint64_t) {
   CpuCall(stack, op).run();
+}
+
+void run_readouts(StableIValue* stack, uint64_t, uint64_t) {
+  const ReadoutsCall call(stack);
+  cpu::find_kernels(call.instruction_set).run_readouts(call.readouts);
 }
 
 // Passing and checking the tensors costs several steps' time. So the op prepare_step does that
@@ -84,12 +89,14 @@ STABLE_TORCH_LIBRARY(meetcuda, library) {
   library.def(("run_program" + schema(Op::kRunProgram) + " -> ()").c_str());
   library.def(("step" + schema(Op::kStep) + " -> ()").c_str());
   library.def(("prepare_step" + schema(Op::kStep) + " -> ()").c_str());
+  library.def(kReadoutsSchema);
 }
 
 STABLE_TORCH_LIBRARY_IMPL(meetcuda, CPU, library) {
   library.impl("run_program", &run_on_cpu<Op::kRunProgram>);
   library.impl("step", &run_on_cpu<Op::kStep>);
   library.impl("prepare_step", &prepare_step);
+  library.impl("run_readouts", &run_readouts);
 }
 
 }  // namespace meetcuda

@@ -122,6 +122,8 @@ class Usage(NamedTuple):
 
 def kernel_name(symbol: str) -> str:
     """Such as "persistent, resident, FORCE", from a mangled name."""
+    if "readouts_kernel" in symbol:
+        return "readouts"
     force, *general = (digit == "1" for digit in re.findall(r"Lb([01])E", symbol))
     words = ["step"]
     if style := re.search(r"5StyleE(\d)E", symbol):

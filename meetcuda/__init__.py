@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from meetcuda.figures.regressors import plot_regressors
     from meetcuda.figures.sweep import plot_sweep
     from meetcuda.lab.fit.api import fit, recover
+    from meetcuda.lab.fit.learner import History, Learner
     from meetcuda.lab.fit.options import FitOptions
     from meetcuda.lab.layouts import glm_events
     from meetcuda.lab.outputs import save_regressors
@@ -46,6 +47,8 @@ _HOMES = {
     "Block": "task.schedule",
     "Cue": "task.blocks",
     "FitOptions": "lab.fit.options",
+    "History": "lab.fit.learner",
+    "Learner": "lab.fit.learner",
     "Model": "simulation.model",
     "Network": "network",
     "Output": "simulation.playing",
@@ -82,7 +85,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "BackendError", "Block", "Cue", "DivergenceError", "FitOptions", "InputError", "MeetcudaError",
+    "BackendError", "Block", "Cue", "DivergenceError", "FitOptions", "History", "InputError",
+    "Learner", "MeetcudaError",
     "Model", "Network", "Output", "Parameters", "Recording", "Rule", "Schedule", "Simulator",
     "Stepper", "StorageError", "TrialOptions", "__version__", "end_of_block", "fit", "free_run",
     "glm_events", "load_result", "open_sweep", "open_sweep_run", "plot", "plot_raster",

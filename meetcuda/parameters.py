@@ -5,7 +5,15 @@ import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from meetcuda.arguments import named, plain
 from meetcuda.errors import InputError, check_known
@@ -72,6 +80,7 @@ class Parameters(BaseModel):
     learning_rate_when: NonNegative = 10.0
     learning_rate_what: NonNegative = 2.0
     gated: bool = True
+    gate_after_event: Share = 1.0
     force_gain: NonNegative = 10.0
     forgetting: Annotated[float, Field(ge=0.9, le=1)] = 1.0
     alpha_when: Positive = 10.0
@@ -91,6 +100,11 @@ class Parameters(BaseModel):
     @classmethod
     def _plain(cls, value: Any) -> Any:
         return plain(value)
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: Any) -> dict[str, Any]:
+        """Stored sweeps are known by their settings, so a later one is left out at its default."""
+        return {k: v for k, v in dump(self).items() if (k, v) != ("gate_after_event", 1)}
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -139,6 +153,11 @@ class Parameters(BaseModel):
         return self.steps(self.post_cue_ms)
 
     @property
+    def onset_count(self) -> int:
+        """How many steps an event can start at."""
+        return self.post_cue_steps - self.steps(self.event_ms) + 1
+
+    @property
     def lead_steps(self) -> int:
         """The baseline and the cue: the fixed stretch of a trial before cue offset."""
         return self.steps(self.baseline_ms + self.cue_ms)
@@ -164,8 +183,18 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
     "tuned": _TUNED,
     # A fast timing readout expects whichever latency came last. A slow one averages them.
     "steady": _TUNED | {"learning_rate_when": 0.1},
+    # With the gate nearly shut once the event has come, the timing readout learns its hazard.
+    "anticipation": _TUNED
+    | {"feedback_gain": 0.0, "learning_rate_when": 0.04, "event_ms": 12.0, "gate_after_event": 0.2},
 }
-DEFAULT_RULES = {"paper": "hebbian", "tuned": "calibrated", "steady": "calibrated"}
+DEFAULT_RULES = {
+    "paper": "hebbian",
+    "tuned": "calibrated",
+    "steady": "calibrated",
+    "anticipation": "hebbian",
+}
+LOG_TIME_PRESETS = ("anticipation",)
+"""Under these, real trials take the logarithmic time scale unless another is given."""
 
 Overrides = Mapping[str, Any] | Parameters | None
 

@@ -17,6 +17,7 @@ class Controls(ctypes.Structure):
         ("removed_barrier", ctypes.c_int),
         ("removed_file", ctypes.c_char_p),
         ("fail_launches", ctypes.c_int),
+        ("refuse_cooperative", ctypes.c_int),
         ("processors", ctypes.c_int),
         ("launches", ctypes.c_int),
         ("cooperative_launches", ctypes.c_int),

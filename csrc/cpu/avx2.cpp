@@ -34,11 +34,10 @@ MEET_INLINE Ints widen(const int16_t* from) {
 }  // namespace meetcuda::cpu
 
 #include "kernel.h"
+#include "readouts.h"
 
 namespace meetcuda::cpu {
-void run_avx2(const Batch& batch, int64_t index, bool one_step, Crew* crew) {
-  run(batch, index, one_step, crew);
-}
+Kernels avx2_kernels() { return {run, run_readouts}; }
 }  // namespace meetcuda::cpu
 
 #ifdef __clang__

@@ -36,11 +36,10 @@ MEET_INLINE Ints widen(const int16_t* from) {
 }  // namespace meetcuda::cpu
 
 #include "kernel.h"
+#include "readouts.h"
 
 namespace meetcuda::cpu {
-void run_avx512(const Batch& batch, int64_t index, bool one_step, Crew* crew) {
-  run(batch, index, one_step, crew);
-}
+Kernels avx512_kernels() { return {run, run_readouts}; }
 }  // namespace meetcuda::cpu
 
 #ifdef __clang__

@@ -146,7 +146,7 @@ class Delivery {
       memset(sums, 0, kBanks / kLists * width_ * sizeof *sums);
       const int32_t* sources = reinterpret_cast<const int32_t*>(rows_ + list * width_);
       for (int done = 0, all = counts_[list]; fits && done < all; done += kMaxRows) {
-        scatter<kTwoPlanes>(reinterpret_cast<uint16_t*>(sums_), sources + done,
+        scatter<kTwoPlanes>(reinterpret_cast<uint16_t*>(sums), sources + done,
                             least(all - done, kMaxRows), t_, s_);
         fits = all <= kMaxRows ||
                (in_range(sums, 0) && (!kTwoPlanes || in_range(sums + width_, -0x4000)));
@@ -155,7 +155,11 @@ class Delivery {
     if (fits) return;
     memset(sums_, 0, kBanks * width_ * sizeof *sums_);
     memset(totals_, 0, kBanks * width_ * sizeof *totals_);
-    scatter<kTwoPlanes>(reinterpret_cast<uint32_t*>(totals_), spikes, count, t_, s_);
+    // The totals lie over the sorted lists, so each spiker's bank is looked up afresh.
+    for (int n = 0; n < count; ++n) {
+      int32_t* const totals = totals_ + (!kTwoPlanes && t_.inhibitory[spikes[n]] ? width_ : 0);
+      scatter<kTwoPlanes>(reinterpret_cast<uint32_t*>(totals), spikes + n, 1, t_, s_);
+    }
     pay_totals(0, width_);
   }
 
@@ -183,7 +187,8 @@ class Delivery {
   const Constants k_;
   const int width_;
   float* const rise_;
-  uint32_t* const rows_;  // (kBanks, width): where each spiker's row begins
+  uint32_t* const
+      rows_;  // (kBanks, width): where each spiker's row begins, or if sparse, its number
   int32_t* const totals_;
   int16_t* const sums_;
   int counts_[kBanks] = {};

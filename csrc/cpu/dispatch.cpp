@@ -6,16 +6,16 @@
 namespace meetcuda::cpu {
 namespace {
 
-std::vector<std::pair<std::string, Kernel>> usable_kernels() {
-  std::vector<std::pair<std::string, Kernel>> kernels;
+std::vector<std::pair<std::string, Kernels>> usable_kernels() {
+  std::vector<std::pair<std::string, Kernels>> kernels;
 #ifdef __x86_64__
   const bool counts_bits = __builtin_cpu_supports("bmi") && __builtin_cpu_supports("popcnt");
   if (counts_bits && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw")) {
-    kernels.emplace_back("avx512", run_avx512);
+    kernels.emplace_back("avx512", avx512_kernels());
   }
-  if (counts_bits && __builtin_cpu_supports("avx2")) kernels.emplace_back("avx2", run_avx2);
+  if (counts_bits && __builtin_cpu_supports("avx2")) kernels.emplace_back("avx2", avx2_kernels());
 #endif
-  kernels.emplace_back("portable", run_portable);
+  kernels.emplace_back("portable", portable_kernels());
   return kernels;
 }
 
@@ -27,7 +27,7 @@ std::vector<std::string> instruction_sets() {
   return names;
 }
 
-Kernel find_kernel(const std::string& instruction_set) {
+Kernels find_kernels(const std::string& instruction_set) {
   for (const auto& [name, kernel] : usable_kernels()) {
     if (instruction_set.empty() || instruction_set == name) return kernel;
   }

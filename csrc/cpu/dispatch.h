@@ -12,20 +12,27 @@
 #include "../layout.h"
 #include "crew.h"
 
+namespace meetcuda {
+struct Readouts;
+}
+
 namespace meetcuda::cpu {
 
-// Advances one network of the batch: by one step, or through its program. A crew, if there
-// is one, shares its neurons and the delivery to them.
-using Kernel = void (*)(const Batch& batch, int64_t index, bool one_step, Crew* crew);
+struct Kernels {
+  // Advances one network of the batch: by one step, or through its program. A crew, if there
+  // is one, shares its neurons and the delivery to them.
+  void (*run)(const Batch& batch, int64_t index, bool one_step, Crew* crew);
+  void (*run_readouts)(const Readouts& readouts);
+};
 
-void run_avx512(const Batch& batch, int64_t index, bool one_step, Crew* crew);
-void run_avx2(const Batch& batch, int64_t index, bool one_step, Crew* crew);
-void run_portable(const Batch& batch, int64_t index, bool one_step, Crew* crew);
+Kernels avx512_kernels();
+Kernels avx2_kernels();
+Kernels portable_kernels();
 
 // Those this processor can run, fastest first.
 std::vector<std::string> instruction_sets();
 
 // An empty name means the fastest.
-Kernel find_kernel(const std::string& instruction_set);
+Kernels find_kernels(const std::string& instruction_set);
 
 }  // namespace meetcuda::cpu

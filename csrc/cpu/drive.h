@@ -19,9 +19,9 @@ class Drive {
     row_terms_ = 0;
     for (int input = 0; input < s_.inputs; ++input) {
       if (has_bit(row.inputs, input))
-        terms_[row_terms_++] = {t_.input_weights + input * s_.width, {1, 1, 1, 1}};
+        terms_[row_terms_++] = constant(t_.input_weights + input * s_.width);
     }
-    if (s_.has_current) terms_[row_terms_++] = {t_.current, {1, 1, 1, 1}};
+    if (s_.has_current) terms_[row_terms_++] = constant(t_.current);
     stale_ = true;
     row_end_ = row.when_at + row.steps;
     ahead_end_ = 0;
@@ -51,6 +51,12 @@ class Drive {
     const float* weights;
     float scales[kAhead];
   };
+
+  static Term constant(const float* weights) {
+    Term term{weights, {}};
+    for (float& scale : term.scales) scale = 1.0f;
+    return term;
+  }
 
   const float* signals(int at) const { return t_.signals + int64_t{at} * s_.signals; }
 

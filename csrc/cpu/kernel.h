@@ -96,7 +96,8 @@ class Simulation {
     const float* along = direction(kWhat, mean);
     for (int c = 0; c < s_.channels; ++c) {
       const float output = t_.outputs[kWhat * s_.channels + c];
-      const float error = scaled_error(t_.constants->what_rate, has_bit(label, c), output, 1.0f);
+      const float error =
+          scaled_error<float>(t_.constants->what_rate, has_bit(label, c), output, 1.0f);
       add_scaled(weights(kWhat, c), along, error, s_.pool_width);
     }
   }

@@ -30,9 +30,8 @@ MEET_INLINE Ints widen(const int16_t* from) {
 }  // namespace meetcuda::cpu
 
 #include "kernel.h"
+#include "readouts.h"
 
 namespace meetcuda::cpu {
-void run_portable(const Batch& batch, int64_t index, bool one_step, Crew* crew) {
-  run(batch, index, one_step, crew);
-}
+Kernels portable_kernels() { return {run, run_readouts}; }
 }  // namespace meetcuda::cpu

@@ -10,7 +10,7 @@ namespace {
 // much room need no check; 32-bit totals, in the scratch tensor, get a masked target.
 constexpr int kSparseSums = (1 << kTargetShift) + kMaxWidth;
 
-// Adds to (kBanks, width) sums, which wrap if they overflow.
+// Adds to one bank's sums, or with two planes to (kBanks, width). They wrap if they overflow.
 template <bool kTwoPlanes, class Sum>
 __attribute__((noinline)) void scatter(Sum* sums, const int32_t* spikes, int count,
                                        const Tensors& t, const Shape& s) {
@@ -28,9 +28,8 @@ __attribute__((noinline)) void scatter(Sum* sums, const int32_t* spikes, int cou
     const uint32_t* coming = start(spikes[least(n + kAhead, count - 1)]);
     for (int line = 0; line < usual_lines; ++line) __builtin_prefetch(coming + line * kPerLine);
 
-    Sum* const bank = sums + (!kTwoPlanes && t.inhibitory[spikes[n]] ? width : 0);
     const auto add = [&](uint32_t synapse) {
-      Sum* sum = bank + (synapse >> kTargetShift & mask);
+      Sum* sum = sums + (synapse >> kTargetShift & mask);
       sum[0] += synapse & 0xff;
       if constexpr (kTwoPlanes) sum[width] += (synapse >> 8 & 0xff) - kHighByteOffset;
     };

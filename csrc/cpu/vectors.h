@@ -55,14 +55,19 @@ MEET_INLINE Uints counting_from(int first) {
 // The vectors that make up a dot product's partial sums.
 constexpr int kParts = kDotLanes / kLanes;
 
-// In the order of a warp's shuffle reduction, whatever the vector width.
-MEET_INLINE float total(const Floats (&parts)[kParts]) {
-  using Four = float __attribute__((vector_size(16)));
+using Four = float __attribute__((vector_size(16)));
+
+// Down to four sums, in the order of a warp's shuffle reduction, whatever the vector width.
+MEET_INLINE Four folded(const Floats (&parts)[kParts]) {
   Floats half[kParts / 2];
   for (int p = 0; p < kParts / 2; ++p) half[p] = parts[p] + parts[p + kParts / 2];
   Four sums[4];
   __builtin_memcpy(sums, half, sizeof sums);
-  const Four sum = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+  return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
+
+MEET_INLINE float total(const Floats (&parts)[kParts]) {
+  const Four sum = folded(parts);
   return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 

@@ -1,13 +1,30 @@
-// Sums the weight rows of the neurons that spiked, for one thread's four targets.
+// Sums the weight rows of the neurons that spiked, for one thread's four targets, or from lists.
 #pragma once
 
 #include "block.cuh"
 
 namespace meetcuda::cuda {
 
-// An entry of the spike list is where the neuron's row begins, plus one if it is inhibitory.
+// An entry of the spike list is where the neuron's row begins, or in a sparse network twice its
+// number; plus one if it is inhibitory.
 MEET_DEVICE int32_t spike_entry(int neuron, bool inhibitory, const Shape& s) {
-  return neuron * s.width + inhibitory;
+  return neuron * (s.sparse ? 2 : s.width) + inhibitory;
+}
+
+// A warp adds one spiker's synapses to the (kBanks, width) totals. The op does not read the lists
+// to check them, so whatever points outside is passed over.
+MEET_DEVICE void scatter(unsigned* totals, int32_t entry, const Tensors& t, const Shape& s) {
+  const uint32_t length = s.synapses, width = s.width;
+  const uint32_t begin = t.row_starts[entry >> 1], end = t.row_starts[(entry >> 1) + 1];
+  const bool two_planes = s.planes == kBanks;
+  if (begin >= length) return;
+#pragma unroll 1
+  for (uint32_t at = begin + lane(); at < end && at < length; at += kWarpSize) {
+    const uint32_t synapse = t.synapses[at], target = synapse >> kTargetShift;
+    if (target >= width) continue;
+    atomicAdd(totals + (!two_planes && (entry & 1) ? width : 0) + target, synapse & 0xff);
+    if (two_planes) atomicAdd(totals + width + target, (synapse >> 8 & 0xff) - kHighByteOffset);
+  }
 }
 
 // Integer sums are exact, so the order in which warps listed their spikes cannot matter.
@@ -27,7 +44,7 @@ struct Levels {
   }
 
   MEET_DEVICE Quad<float> kick(int count, const Shape& s, const Constants& k) const {
-    const int offset = s.planes == kBanks ? kHighByteOffset * count : 0;
+    const int offset = s.planes == kBanks && !s.sparse ? kHighByteOffset * count : 0;
     Quad<float> kicks;
     for (int j = 0; j < kQuad; ++j) {
       kicks.at[j] = synaptic_kick<float>(banks[0][j], banks[1][j] - offset, k);

@@ -8,17 +8,17 @@ namespace meetcuda::cuda {
 
 extern __shared__ Mailbox shared_memory[];
 
-// Whether a call uses signals, several cues or linear readouts. The MEET task does not, and its
-// kernels have no registers to spare, so they are also compiled without them.
+// Whether a call uses signals, several cues, linear readouts or sparse synapses. MEET does not, and
+// its kernels have no registers to spare, so they are also compiled without them.
 inline bool is_general(const Shape& s) {
-  return s.cues > 1 || s.linear || s.signals > 0 || s.teacher_given || s.gate_given ||
+  return s.sparse || s.cues > 1 || s.linear || s.signals > 0 || s.teacher_given || s.gate_given ||
          s.trace_bins > 0 || s.count_bins > 0;
 }
 
-template <bool kGeneral>
+template <Style kStyle, bool kGeneral>
 MEET_DEVICE Batch known_to_compiler(Batch batch) {
   Shape& s = batch.shape;
-  s.sparse = 0;
+  if constexpr (kStyle == kResident || !kGeneral) s.sparse = 0;
   if constexpr (!kGeneral) {
     s.cues = 1;
     s.linear = s.signals = s.teacher_given = s.gate_given = s.trace_bins = s.count_bins = 0;
@@ -32,8 +32,8 @@ class Simulation {
  public:
   MEET_DEVICE explicit Simulation(const Batch& batch)
       : team_(batch.size),
-        t_(member(known_to_compiler<kGeneral>(batch), team_.network())),
-        s_(known_to_compiler<kGeneral>(batch).shape),
+        t_(member(known_to_compiler<kStyle, kGeneral>(batch), team_.network())),
+        s_(known_to_compiler<kStyle, kGeneral>(batch).shape),
         k_(*t_.constants),
         w_(lay_out<kStyle>(shared_memory, t_, s_)),
         reservoir_(team_, t_, s_, k_, w_),
@@ -189,7 +189,8 @@ class Simulation {
     if (row.flags & kLearnIdentity) {
       const float inverse = prepare_direction(kWhat, mean);
       if (owns_channel()) {
-        const float error = scaled_error(k_.what_rate, has_bit(row.label, channel()), output, 1.0f);
+        const float error =
+            scaled_error<float>(k_.what_rate, has_bit(row.label, channel()), output, 1.0f);
         learn(stored_weights(kWhat), mean, inverse, error);
       }
     }
@@ -251,7 +252,7 @@ Launch persistent_launch(const Shape& s) {
 inline Launch choose_launch(const Shape& s, bool one_step) {
   constexpr int64_t kSharedOnEveryCard = 48 * 1024;
   if (one_step) return {s.force ? step_kernel<true> : step_kernel<false>, shared_bytes(s, false)};
-  if (s.width > kNeuronsPerSweep || shared_bytes(s, true) > kSharedOnEveryCard) {
+  if (s.sparse || s.width > kNeuronsPerSweep || shared_bytes(s, true) > kSharedOnEveryCard) {
     return is_general(s) ? persistent_launch<kStrided, true>(s)
                          : persistent_launch<kStrided, false>(s);
   }

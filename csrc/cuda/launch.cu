@@ -7,12 +7,17 @@
 
 #include "../arguments.h"
 #include "kernels.cuh"
+#include "readouts.cuh"
 
 namespace meetcuda::cuda {
 namespace {
 
 // Below this, barriers across blocks would cost more than they spread.
 constexpr int kLeastSpreadWidth = 2 * kNeuronsPerSweep;
+
+// Of this thread's last program, so that a test of the barrier knows whether it ran; 0 if not
+// spread.
+thread_local int spread_blocks = 0;
 
 void check(cudaError_t error, const char* action) {
   if (error == cudaSuccess) return;
@@ -61,17 +66,20 @@ bool launch_spread(Batch batch, int device, cudaStream_t stream) {
   const size_t scratch_bytes = sizeof(float) * batch.size * kScratchRows * s.width;
   check(cudaMemsetAsync(batch.tensors.scratch, 0, scratch_bytes, stream), "clear its workspace");
   void* arguments[] = {&batch};
-  check(cudaLaunchCooperativeKernel(launch.kernel, dim3(batch.size * blocks), dim3(kThreads),
-                                    arguments, launch.shared_bytes, stream),
-        "launch the kernel");
-  return true;
+  const cudaError_t error =
+      cudaLaunchCooperativeKernel(launch.kernel, dim3(batch.size * blocks), dim3(kThreads),
+                                  arguments, launch.shared_bytes, stream);
+  // A card that is shared or partitioned may refuse. A lasting error shows again at the next
+  // launch.
+  if (error != cudaSuccess) static_cast<void>(cudaGetLastError());
+  spread_blocks = error == cudaSuccess ? batch.size * blocks : 0;
+  return error == cudaSuccess;
 }
 
 template <Op op>
 void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
   const Call call(stack, op);
   Batch batch = call.batch;
-  if (batch.shape.sparse) throw std::invalid_argument("meetcuda: CUDA takes dense weights only");
   if (batch.size == 0) return;
   const int device = call.tensors.front()->get_device_index();
   const torch::stable::accelerator::DeviceGuard guard(device);
@@ -86,6 +94,7 @@ void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
       const auto program = to_host(t.program, int64_t{batch.size} * batch.shape.rows, stream);
       check_program(batch, op, program.data(), to_host(t.counters, batch.size, stream).data());
     }
+    spread_blocks = 0;
     if (launch_spread(batch, device, stream)) return;
     // Blocks that do not fit on the card at once run in turn, and a display watchdog times them
     // all.
@@ -98,13 +107,29 @@ void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
         "launch the kernel");
 }
 
+void run_readouts(StableIValue* stack, uint64_t, uint64_t) {
+  ReadoutsCall call(stack);
+  if (call.readouts.count == 0) return;
+  const int device = call.tensors.front()->get_device_index();
+  const torch::stable::accelerator::DeviceGuard guard(device);
+  void* arguments[] = {&call.readouts};
+  check(cudaLaunchKernel(readouts_kernel, dim3((call.readouts.count + kWarps - 1) / kWarps),
+                         dim3(kThreads), arguments, 0, current_stream(device)),
+        "launch the kernel");
+}
+
 }  // namespace
+
+extern "C" __attribute__((visibility("default"))) int meetcuda_spread_blocks() {
+  return spread_blocks;
+}
 
 // The tests run this file on the host, where it must register for CPU tensors under another name.
 #ifndef MEETCUDA_HOST_SHIM
 STABLE_TORCH_LIBRARY_IMPL(meetcuda, CUDA, library) {
   library.impl("run_program", &run_on_cuda<Op::kRunProgram>);
   library.impl("step", &run_on_cuda<Op::kStep>);
+  library.impl("run_readouts", &run_readouts);
 }
 
 // Python asks these before the first launch: the linked runtime's CUDA version and the driver's.

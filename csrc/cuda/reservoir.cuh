@@ -23,6 +23,11 @@ class Reservoir {
       });
       copy_traces(w_.traces, t_.traces);
     }
+    if (sums_in_totals()) {
+      for_own_quads(s_.width, [&](int first) {
+        for (int bank = 0; bank < kBanks; ++bank) quad(totals(bank, first)) = {};
+      });
+    }
   }
 
   MEET_DEVICE void store() {
@@ -78,11 +83,18 @@ class Reservoir {
   MEET_DEVICE int deliver(const Row& row, int64_t clock, int64_t row_step) {
     const int count = static_cast<int>(w_.mailbox->spikes_so_far - spikes_seen_);
     spikes_seen_ += count;
-    if constexpr (kStyle == kSpread) share_delivery(count);
+    if (s_.sparse) {
+#pragma unroll 1
+      for (int n = team_.warp(); n < count; n += team_.warps()) {
+        scatter(totals(0, 0), w_.spikes[n], t_, s_);
+      }
+    } else if constexpr (kStyle == kSpread) {
+      share_delivery(count);
+    }
     for_own_quads(s_.width, [&](int first) {
       Floats r = neuron(kSynapse, first), h = neuron(kSynapseRise, first);
       for (int j = 0; j < kQuad; ++j) filter(r.at[j], h.at[j], clock);
-      if constexpr (kStyle != kSpread) {
+      if (!sums_in_totals()) {
         Levels levels;
         levels.add(t_.weights + first, w_.spikes, count, s_);
         add(h, levels.kick(count, s_, k_));
@@ -94,9 +106,9 @@ class Reservoir {
     return count;
   }
 
-  // After the next barrier, a spread network's threads take what share_delivery left for them.
+  // After the next barrier, each thread takes what others have summed for its neurons.
   MEET_DEVICE void collect(int count) {
-    if constexpr (kStyle == kSpread) {
+    if (sums_in_totals()) {
       for_own_quads(s_.width, [&](int first) {
         Levels levels;
         for (int bank = 0; bank < kBanks; ++bank) {
@@ -124,6 +136,8 @@ class Reservoir {
  private:
   using Floats = Quad<float>;
   static constexpr bool kInRegisters = kStyle == kResident;
+
+  MEET_DEVICE bool sums_in_totals() const { return kStyle == kSpread || s_.sparse; }
 
   template <class Body>
   MEET_DEVICE void for_own_quads(int length, Body body) const {
@@ -199,7 +213,7 @@ class Reservoir {
     }
   }
 
-  // The launcher sets these to 0, and collect leaves them so.
+  // load sets these to 0, and collect leaves them so.
   MEET_DEVICE unsigned* totals(int bank, int first) const {
     return reinterpret_cast<unsigned*>(t_.scratch) + (kBankTotals + bank) * s_.width + first;
   }

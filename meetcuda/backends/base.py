@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from meetcuda.backends.layout import Logs, Member, Shape, Signals, State
+from meetcuda.backends.layout import Logs, Member, ReadoutBank, Shape, Signals, State
 
 COMPILED = "cpu or cuda"
 
@@ -53,9 +53,15 @@ class Backend(ABC):
     """Whether batches should run side by side on several cores."""
     overlaps: bool = False
     """Whether the host is free for other work while a kernel runs."""
+    runs_readouts: bool = False
+    """Whether it has `run_readouts`."""
 
     @abstractmethod
     def load(self, members: Sequence[Member], shape: Shape) -> Kernel: ...
+
+    def run_readouts(self, bank: ReadoutBank) -> None:
+        """Train and test every readout over the traces, changing its weights and outputs."""
+        raise NotImplementedError
 
     def extra_bytes(self, shape: Shape) -> int:
         """Memory for one network beyond `Shape.working_bytes`."""

@@ -154,6 +154,18 @@ class Signals(NamedTuple):
         return Signals._make([*(a.copy() if copy and a is not None else a for a in own), self.bin])
 
 
+class ReadoutBank(NamedTuple):
+    """Many readouts over one reservoir's traces. `Readouts` in csrc/readouts.h explains each."""
+
+    traces: np.ndarray
+    spans: np.ndarray
+    teaching: np.ndarray
+    rates: np.ndarray
+    weights: np.ndarray
+    outputs: np.ndarray
+    deferred: bool
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, huge: bool = False) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two.
 
@@ -235,7 +247,7 @@ def pack_members(
     """The native ops' arguments that never change, by name.
 
     Args:
-        sparse: Leave sparse synapses as a list, which only the CPU kernel reads.
+        sparse: Leave sparse synapses as a list.
     """
     size, n, width, channels = len(members), shape.n_neurons, shape.width, shape.channels
     cells = aligned_zeros((size, len(PADDING_CELL), width), np.float32)

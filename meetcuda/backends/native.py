@@ -15,6 +15,7 @@ from meetcuda.backends.layout import (
     Counter,
     Logs,
     Member,
+    ReadoutBank,
     Shape,
     Signals,
     State,
@@ -34,7 +35,7 @@ def extension() -> ModuleType:
             f"the compiled kernel failed to load: {error}. Build it with `pip install -e .` in "
             "the meetcuda folder, or ask for the much slower backend 'reference'"
         ) from error
-    for op in ("run_program", "step"):
+    for op in ("run_program", "step", "run_readouts"):
         # The ops only write into their arguments, so tracing has nothing to infer.
         torch.library.register_fake(f"meetcuda::{op}", lambda *arguments, **keywords: None)
     return module
@@ -44,14 +45,18 @@ class NativeBackend(Backend):
     budget = 400_000_000
     device = torch.device("cpu")
     instruction_set = ""
-    takes_sparse = False
+    runs_readouts = True
 
     @property
     def ops(self) -> Any:
         return torch.ops.meetcuda
 
-    def extra_bytes(self, shape: Shape) -> int:
-        return 3 * shape.planes * shape.width**2 if shape.synapses and not self.takes_sparse else 0
+    def run_readouts(self, bank: ReadoutBank) -> None:
+        tensors = [torch.from_numpy(array).to(self.device) for array in bank[:-1]]
+        self.ops.run_readouts(*tensors, bank.deferred, self.instruction_set)
+        if self.device.type != "cpu":
+            for array, tensor in zip((bank.weights, bank.outputs), tensors[-2:], strict=True):
+                torch.from_numpy(array).copy_(tensor)
 
     def load(self, members: Sequence[Member], shape: Shape) -> "NativeKernel":
         return NativeKernel(self, members, shape)
@@ -64,7 +69,7 @@ class NativeBackend(Backend):
 
 
 class CpuBackend(NativeBackend):
-    threaded = takes_sparse = True
+    threaded = True
 
     def __init__(self, instruction_set: str = "") -> None:
         usable = extension().instruction_sets()
@@ -92,7 +97,7 @@ class NativeKernel(Kernel):
         }
         self.fixed: dict[str, Any] = {
             **dict.fromkeys(("row_starts", "synapses")),
-            **self.to_device(pack_members(members, shape, backend.takes_sparse) | workspace),
+            **self.to_device(pack_members(members, shape, sparse=True) | workspace),
             "n_neurons": shape.n_neurons,
             "pool_size": shape.pool_size,
             "instruction_set": backend.instruction_set,

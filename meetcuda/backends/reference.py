@@ -17,6 +17,7 @@ from meetcuda.backends.layout import (
     Counter,
     Logs,
     Member,
+    ReadoutBank,
     Shape,
     Signals,
     State,
@@ -27,6 +28,7 @@ from meetcuda.backends.program import CUE_SHIFT, NOT_LOGGED, Column, Flag
 
 class ReferenceBackend(Backend):
     budget = 4_000_000
+    runs_readouts = True
 
     def __init__(self, variant: str = "") -> None:
         self.name = self.arithmetic = f"reference:{variant}" if variant else "reference"
@@ -35,6 +37,24 @@ class ReferenceBackend(Backend):
 
     def extra_bytes(self, shape: Shape) -> int:
         return 16 * shape.n_neurons**2  # the weights as floats, and a copy while they convert
+
+    def run_readouts(self, bank: ReadoutBank) -> None:
+        traces, spans, teaching, rates, weights, outputs = map(torch.from_numpy, bank[:-1])
+        for trial, (training, test) in enumerate(traces):
+            cues = spans[:, trial, 0].long()
+            own = ((cues >= 0) & (cues < weights.shape[1])).nonzero()[:, 0]
+            (_, onset, offset), (teacher, before, during, after) = (
+                spans[own, trial].T,
+                teaching[own, trial].T,
+            )
+            phi = start = weights[own, cues[own]].T
+            for step, r in enumerate(training):
+                y = teacher * ((onset <= step) & (step < offset))
+                gate = torch.where(step < onset, before, torch.where(step < offset, during, after))
+                z = equations.readout(r, start if bank.deferred else phi)
+                phi = equations.gated_update(phi, 1.0, r, y, z, rates[own] * gate)
+            weights[own, cues[own]] = phi.T
+            outputs[own, trial] = equations.readout(test, phi).T
 
     def load(self, members: Sequence[Member], shape: Shape) -> Kernel:
         return _ReferenceKernel([_Interpreter(member, shape, self) for member in members])

@@ -45,6 +45,8 @@ def run(
         checkpoint_every: Seconds between saves.
         overwrite: Replace the output if it exists.
     """
+    from meetcuda.task.schedule import describe_scale
+
     check_not_input([Path(schedule)], out)
     check_output(out, overwrite)
     with progress_bar() as progress:
@@ -68,7 +70,7 @@ def run(
     shown = rows if len(rows) <= MAX_LISTED_BLOCKS else []
     print_table(("block", "RMSE, last 10 trials", "ideal observer"), [*shown, mean])
     if "experiment_time" in result.coords:
-        print(f"Model time is experiment time × {result.experiment_time.attrs['scale']:g}.")
+        print(describe_scale(result.experiment_time.attrs["scale"]))
     print(f"Wrote {out}, on the backend {result.attrs['backend']}.")
 
 

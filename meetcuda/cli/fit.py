@@ -16,6 +16,7 @@ Fitting = Annotated[FitOptions, Parameter(name="*", group=Group("The fit", sort_
 def fit(
     *trials: Path,
     out: Path,
+    models: str | None = None,
     recover: int = 0,
     recover_r2: float | None = None,
     seeds: str = "0",
@@ -32,6 +33,7 @@ def fit(
     Args:
         trials: A file of trials or events; several, as one person's runs; or a BIDS folder.
         out: The folder to write. The same command resumes from it.
+        models: Some of reservoir, delta, observer, previous and fmtp, with commas.
         recover: Also simulate this many participants of each model, and fit them.
         recover_r2: The share of their responses' variance that their model explains.
         seeds: The networks to average over.
@@ -42,30 +44,39 @@ def fit(
     """
     from meetcuda.lab.fit import summary
     from meetcuda.lab.fit.api import fit_study
-    from meetcuda.lab.fit.reservoir import Machine
+    from meetcuda.lab.fit.store import Machine
     from meetcuda.lab.fit.study import Study
 
-    study = Study.create(trials, fitting, reading, rule, preset, parse_changes(set), seeds)
+    study = Study(trials, fitting, reading, rule, preset, parse_changes(set), seeds, models)
     print(study.experiment.describe(), flush=True)
     with progress_bar() as progress:
         where = Machine(machine.backend, machine.threads, scheduler, progress)
         outcome = fit_study(study, out, where, recover, recover_r2)
     if (table := outcome.table) is not None:
-        own, means = table[table.model == "reservoir"], summary.model_means(table)
+        own, means = table[table.model == study.models[0].name], summary.model_means(table)
         print(
             f"{own.trials.sum()} trials fitted; left out: {own.missing.sum()} missing, "
             f"{own.out_of_range.sum()} out of range."
         )
-        measures = list(means["reservoir"])[:-1]
+        measures = list(means["covariates"])
         print_table(
             ["model", *measures],
             ([model, *(row[m].mean for m in measures)] for model, row in means.items()),
         )
-        print(*summary.verdicts(table), sep="\n")
+        if slopes := summary.slopes(table):
+            signs = {1: "+", -1: "-", 0: "either"}
+            rows = (
+                (model, name, f"{slope.mean:+.3g}", signs[sign])
+                for model, name, slope, sign in slopes
+            )
+            print_table(["model", "predictor", "mean slope", "expected sign"], rows)
+        print(summary.question_asked(study.question), *summary.verdicts(table), sep="\n")
         if flagged := (own["flags"] != "").sum():
-            print(f"The reservoir's rates are flagged for {flagged} of {len(own)}; see fits.tsv.")
+            print(
+                f"The {study.models[0].name} is flagged for {flagged} of {len(own)}; see fits.tsv."
+            )
     if outcome.recovery is not None:
-        for name, correlation in summary.rate_recovery(outcome.recovery).items():
-            print(f"Rank correlation of true and fitted {name}: {correlation:.2f}.")
+        for (model, name), correlation in summary.rate_recovery(outcome.recovery).items():
+            print(f"Rank correlation of true and fitted {name} ({model}): {correlation:.2f}.")
     print(f"Wrote {out / 'report.html'}.")
     fail_for_those_left_out(outcome.left_out)

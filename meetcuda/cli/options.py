@@ -34,7 +34,7 @@ class ModelOptions:
 
     Args:
         rule: hebbian, calibrated, force, offline or single; by default the preset's own.
-        preset: paper, tuned, or steady for latencies that vary.
+        preset: paper, tuned, steady for latencies that vary, or anticipation for readiness.
         set: KEY=VALUE, to replace one parameter. May be repeated.
     """
 

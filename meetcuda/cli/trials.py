@@ -34,6 +34,7 @@ def trials(
     """
     from meetcuda.readers.inventory import inventory
     from meetcuda.readers.stored_trials import save_trials
+    from meetcuda.readers.time_scale import readiness_advice
     from meetcuda.readers.trials import with_answers
 
     if not files:
@@ -49,7 +50,7 @@ def trials(
         )
         return
     table, paths = with_answers(files, reading, response, rt_from, of, rt_range)
-    print(*table.summary(), *table.ledger.lines(), sep="\n")
+    print(*table.summary(), *readiness_advice(table), *table.ledger.lines(), sep="\n")
     if out:
         check_not_input(paths, out)
         save_trials(table, out)

@@ -41,6 +41,11 @@ MEANINGS = {
         "The expected rate of this event at its onset, given that none had come yet.",
         f"1/{_TIME}",
     ),
+    "readiness": (
+        "The timing readouts, summed over events and averaged over the window of the event that "
+        "came.",
+        None,
+    ),
     "cue": ("The cue that was shown, or with transitions, the previous stimulus.", None),
     "run": ("The run's number, from its file's name or else from 1.", None),
     "cue_onset": ("When the cue started.", _TIME),
@@ -53,14 +58,14 @@ _WHO = {
     "participant": ("Whose trial it is, as the files name them.", None),
     "session": ("Its session, as the files name it.", None),
 }
-# Only the BIDS format has these, so other formats leave the names to the user's columns.
-_OF_BIDS_ALONE = ("cue_onset", "cue_duration")
+# Not every table has these, so a user's column gives up such a name only where it must.
+_OCCASIONAL = ("cue_onset", "cue_duration", "readiness")
 
 
 def own_name(name: str, events: Sequence[str]) -> str:
     """The heading in our table of one of the user's columns, which must not hide one of ours."""
     ours = [f"{kind}_{event}" for kind in ("p", "latency") for event in events]
-    return PREFIX + name if name in (*MEANINGS, *ours) and name not in _OF_BIDS_ALONE else name
+    return PREFIX + name if name in (*MEANINGS, *ours) and name not in _OCCASIONAL else name
 
 
 def group_columns(table: TrialTable) -> dict[str, np.ndarray]:
@@ -118,7 +123,8 @@ def regressor_table(table: TrialTable, regressors: Sequence[Columns]) -> pd.Data
             columns["run"] = values
         else:
             kept = values if values.dtype == object else values.astype(float)
-            columns.setdefault(own_name(name, about.events), kept)
+            heading = own_name(name, about.events)
+            columns.setdefault(PREFIX * (heading in regressors[0]) + heading, kept)
     if known := [name for name in _WHO if name in identity and name not in columns]:
         columns |= {name: identity[name] for name in (*known, "run")}
     return pd.DataFrame({name: as_series(values) for name, values in columns.items()})

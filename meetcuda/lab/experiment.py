@@ -11,10 +11,15 @@ from meetcuda.errors import InputError
 from meetcuda.parameters import Parameters
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.sources import TrialSource
-from meetcuda.readers.time_scale import choose_time_scale, schedule_of
+from meetcuda.readers.time_scale import (
+    choose_time_scale,
+    readiness_advice,
+    schedule_of,
+    wanted_scale,
+)
 from meetcuda.readers.trial_table import TrialTable
 from meetcuda.readers.trials import read_experiment
-from meetcuda.task.schedule import MS_PER_UNIT, Schedule
+from meetcuda.task.schedule import MS_PER_UNIT, Schedule, describe_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +32,15 @@ class ScheduledTrials:
 
     @classmethod
     def read(
-        cls, given: TrialSource, options: TrialOptions, p: Parameters, response: str | None = None
+        cls,
+        given: TrialSource,
+        options: TrialOptions,
+        p: Parameters,
+        preset: str = "paper",
+        response: str | None = None,
     ) -> "ScheduledTrials":
         table, paths = read_experiment(given, options, response)
-        scale = choose_time_scale(table, p, table.about.time_scale)
+        scale = choose_time_scale(table, p, wanted_scale(table, preset))
         schedules = {}
         failures: dict[str, str] = {}
         for group in table.groups:
@@ -71,5 +81,6 @@ class ScheduledTrials:
         """What was understood, for the user to check."""
         lines = self.table.summary()
         if self.timed:
-            lines[-1] += f" Model time is experiment time × {self.schedules[0].time_scale:g}."
+            lines[-1] += f" {describe_scale(self.schedules[0].scale)}"
+        lines += readiness_advice(self.table) * (self.schedules[0].scale != "log")
         return "\n".join([*lines, *self.table.ledger.lines()])

@@ -9,23 +9,29 @@ import pandas as pd
 
 from meetcuda.arguments import plain, real_number
 from meetcuda.backends.base import Backend
-from meetcuda.errors import DivergenceError, InputError
-from meetcuda.lab.beliefs import UNTRAINED, Columns, Timing, before_each, regressor_columns
+from meetcuda.errors import InputError
+from meetcuda.lab.beliefs import (
+    ALL_TIMING,
+    UNTRAINED,
+    Columns,
+    Regressors,
+    latest_trials,
+    taken_from,
+)
 from meetcuda.lab.columns import describe_columns, group_columns, recordings, regressor_table
 from meetcuda.lab.experiment import ScheduledTrials
+from meetcuda.lab.readings import ReadingPlan, Readings, Request
 from meetcuda.lab.signal import check_signal, signal_table
 from meetcuda.parameters import Overrides, Parameters
 from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.sources import TrialSource
 from meetcuda.readers.time_scale import note_jitter
 from meetcuda.rules import Rule, as_rule
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.recording import Recording
 from meetcuda.simulation.setup import Seeds, Setup, as_seeds, resolve_model
-from meetcuda.simulation.workers import Progress, Workers, counting
+from meetcuda.simulation.workers import Progress, counting
 from meetcuda.storage.formats import REGRESSORS
 from meetcuda.task.scoring import fuse
-from meetcuda.task.trials import draw_trials
+from meetcuda.task.trials import Trials, draw_trials
 from meetcuda.version import __version__
 
 
@@ -57,20 +63,17 @@ class Analysis:
                 f"the rule {rule!r} has no identity readout, so it gives no probabilities"
             )
         chosen = as_seeds(seeds)
-        experiment = ScheduledTrials.read(trials, reading, p, response)
+        experiment = ScheduledTrials.read(trials, reading, p, plain(preset), response)
         if not (fits_rates or as_rule(rule).least_squares):
             note_jitter(experiment.schedules, p)
         return cls(experiment, p, rule, plain(preset), chosen)
 
-    def setup(self, group: int, p: Parameters | None = None) -> Setup:
-        recording = Recording(traces=self.experiment.timed)
-        return Setup(
-            self.experiment.schedules[group],
-            p or self.parameters,
-            self.rule,
-            self.preset,
-            recording,
-        )
+    @property
+    def gives_readiness(self) -> bool:
+        return self.preset == "anticipation" or self.parameters.gate_after_event < 1
+
+    def setup(self, group: int) -> Setup:
+        return Setup(self.experiment.schedules[group], self.parameters, self.rule, self.preset)
 
     def run(
         self,
@@ -85,21 +88,20 @@ class Analysis:
         experiment = self.experiment
         if rate is not None:
             rate = check_signal(experiment, rate, self.parameters)
-        places = range(len(experiment.schedules))
-        setups = {self.setup(n, each_group[n] if each_group else None): n for n in places}
-        workers = Workers.plan(backend, threads, len(setups) * len(self.seeds), setups)
-        count = counting(progress, len(self.seeds) * sum(s.schedule.trials for s in setups))
-        means = [_SeedMean(self.seeds) for _ in places]
+        parts = (*ALL_TIMING, *["curve"] * (rate is not None)) * experiment.timed
+        requests: dict[Request, int] = {}
+        for group, p in enumerate(each_group or [self.parameters] * len(experiment.schedules)):
+            setup, rates = self.setup(group), ((p.learning_rate_what,), (p.learning_rate_when,))
+            requests |= {Request(setup, seed, *rates, parts): group for seed in self.seeds}
+        plan = ReadingPlan(list(requests), backend, threads)
+        means = [_SeedMean(self.seeds) for _ in experiment.schedules]
 
-        def finished(job: Job) -> None:
-            if job.failure:
-                raise DivergenceError(job.failure)
-            means[setups[job.setup]].add(
-                job.seed, self._columns(job, setups[job.setup], rate is not None)
-            )
+        def finished(found: dict[Request, Readings]) -> None:
+            for request, readings in found.items():
+                group = requests.pop(request)
+                means[group].add(request.seed, self._columns(group, request.trials, readings))
 
-        jobs = (Job(setup, seed) for setup in setups for seed in self.seeds)
-        workers.run(jobs, finished, lambda job, trials: count(trials))
+        plan.run(finished, counting(progress, len(self.seeds) * len(experiment.table)))
         columns = [mean.value() for mean in means]
         signal = (
             None
@@ -112,15 +114,13 @@ class Analysis:
 
     def untrained(self) -> pd.DataFrame:
         """The table of a model that never learns. It has the real one's rows and columns."""
-        experiment, columns = self.experiment, []
-        for group, schedule in zip(experiment.table.groups, experiment.schedules, strict=True):
-            trials, isi = (
-                draw_trials(schedule, self.parameters, 0),
-                experiment.latencies[group],
+        columns = []
+        for group, schedule in enumerate(self.experiment.schedules):
+            flat = np.full((1, schedule.trials, len(schedule.events)), UNTRAINED)
+            readings = dict.fromkeys(("what", *ALL_TIMING * self.experiment.timed), flat)
+            columns.append(
+                self._columns(group, draw_trials(schedule, self.parameters, 0), readings)
             )
-            flat = np.full((len(trials), len(schedule.events)), UNTRAINED)
-            timing = Timing(flat, flat[:, 0], flat[:, 0], flat) if experiment.timed else None
-            columns.append(regressor_columns(flat, timing, trials, isi, schedule, self.parameters))
         return self._table(columns)
 
     def _table(self, columns: Sequence[Columns]) -> pd.DataFrame:
@@ -129,20 +129,13 @@ class Analysis:
         table.attrs = described | {"meetcuda": self.provenance()}
         return table
 
-    def _columns(self, job: Job, group: int, with_prediction: bool) -> Columns:
-        p, trials, experiment = job.setup.parameters, job.trials, self.experiment
-
-        # A test trial follows its training trial, so it is the expectation for that cue's next.
-        def expected(name: str) -> np.ndarray:
-            return before_each(np.concatenate([part[name] for part in job.parts]), trials.cue)
-
-        what, when = expected("what"), expected("when") if experiment.timed else None
-        timing = None if when is None else Timing.of_readout(when, trials, p.steps(p.event_ms))
+    def _columns(self, group: int, trials: Trials, readings: Readings) -> Columns:
+        experiment, timing = self.experiment, {name: own[0] for name, own in readings.items()}
+        what = taken_from(timing.pop("what"), latest_trials(trials.cue, trials.cue))
         isi = experiment.latencies[experiment.table.groups[group]]
-        columns = regressor_columns(what, timing, trials, isi, job.setup.schedule, p)
-        return columns | (
-            {"prediction": fuse(what, when)} if with_prediction and when is not None else {}
-        )
+        found = Regressors(what, timing, trials, isi, experiment.schedules[group], self.parameters)
+        signal = {"prediction": fuse(what, timing["curve"])} if "curve" in timing else {}
+        return found.standard(self.gives_readiness) | signal
 
     def provenance(self) -> dict[str, Any]:
         experiment, table = self.experiment, self.experiment.table
@@ -150,7 +143,7 @@ class Analysis:
             "meetcuda_version": __version__,
             "source": table.about.source,
             "events": list(experiment.events),
-            "time_scale": experiment.schedules[0].time_scale,
+            "time_scale": experiment.schedules[0].scale,
             "seeds": list(self.seeds),
             "rule": self.rule,
             "preset": self.preset,
@@ -201,7 +194,8 @@ def regressors(
         trials: A file or a DataFrame; a list of them, as one person's runs; or a BIDS folder.
             A table from `meetcuda.trials`, or its file, needs no reading options.
         rule: The learning rule; the preset's own if None.
-        preset: "paper", "tuned" or "steady". Use "steady" if latencies vary from trial to trial.
+        preset: "paper", "tuned", "steady" or "anticipation". Use "steady" if latencies vary from
+            trial to trial, and "anticipation" for the column `readiness`.
         seeds: The networks to average over.
         params: Values that replace the preset's.
         backend: "auto", "cpu", "cuda" or "reference".

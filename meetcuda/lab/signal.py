@@ -13,6 +13,7 @@ from meetcuda.lab.experiment import ScheduledTrials
 from meetcuda.limits import check_memory
 from meetcuda.parameters import Parameters
 from meetcuda.readers.trial_table import TrialTable
+from meetcuda.task.schedule import MS_PER_UNIT
 
 # With fewer samples than this in an event's window, single points would miss its course.
 SAMPLES_IN_A_WINDOW = 3
@@ -20,7 +21,10 @@ SAMPLES_IN_A_WINDOW = 3
 
 def _step_edges(experiment: ScheduledTrials, p: Parameters) -> np.ndarray:
     """When each of the model's steps begins, and the last ends, in the experiment's ms."""
-    return np.arange(p.post_cue_steps + 1) * (p.dt_ms / experiment.schedules[0].time_scale)
+    schedule, steps = experiment.schedules[0], np.arange(p.post_cue_steps + 1)
+    if schedule.log_span_ms is None:
+        return steps * (p.dt_ms / schedule.time_scale)
+    return schedule.experiment_time(steps * p.dt_ms) * MS_PER_UNIT[experiment.unit]
 
 
 def check_signal(experiment: ScheduledTrials, rate: float, p: Parameters) -> float:

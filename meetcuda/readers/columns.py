@@ -16,7 +16,7 @@ from meetcuda.readers.table import MISSING, Cell, Column, Table
 NO_RESPONSE = frozenset(
     {"none", "-", "--", "[]", ".", "miss", "missed", "timeout", "no response", "no_response"}
 )
-_PLAIN = re.compile(r"-?[0-9]{1,15}(\.[0-9]{1,12})?")
+_PLAIN = re.compile(r"-?[0-9]{1,15}|-?[0-9]{1,9}(\.[0-9]{1,19})")
 _LIST_OF_ONE = re.compile(r"\[ ?([^,\[\]]+?) ?\]")
 _LONGEST_EXACT = 15
 

@@ -41,7 +41,8 @@ class TrialOptions:
         duration_column: The column of durations, in an events file.
         unit: Of bare numbers; by default s in an events file, and ms in a table of trials.
         time_scale: Model time over experiment time. By default the largest of 1, 0.5, 0.2, 0.1
-            and so on that brings every latency within the model's range.
+            and so on that brings every latency within the model's range. Or log, a fixed
+            logarithmic map that reaches 10 s.
         where: Keep only the trials with COLUMN=VALUE; also with !=, <, <=, > or >=. The model
             never sees the others.
         by: Columns, such as the participant's, whose groups of rows each get a fresh model.
@@ -76,7 +77,7 @@ class TrialOptions:
     sample_rate: float | None = None
     duration_column: str = "duration"
     unit: Literal["ms", "s"] | None = None
-    time_scale: float | None = None
+    time_scale: float | Literal["log"] | None = None
     where: Sequence[str] | None = None
     by: Sequence[str] | None = None
     keep: Sequence[str] | None = None
@@ -92,7 +93,7 @@ class TrialOptions:
                 value = entries(name, value)
             elif isinstance(field.default, bool):
                 value = switch(name, value)
-            elif value is not None and name in _POSITIVE:
+            elif value is not None and name in _POSITIVE and (name, value) != ("time_scale", "log"):
                 if real_number(name, value) <= 0:
                     raise InputError(f"{name} is {value}; it must be above 0")
             elif not isinstance(value, str | None):

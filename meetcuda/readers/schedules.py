@@ -17,7 +17,7 @@ from meetcuda.readers.numbers import as_ms, as_share, parse_quantity
 from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
 from meetcuda.readers.text import read_toml
-from meetcuda.readers.time_scale import note_jitter
+from meetcuda.readers.time_scale import note_jitter, wanted_scale
 from meetcuda.readers.trials import sequence_from, trial_headers
 from meetcuda.task.blocks import Cue
 from meetcuda.task.schedule import Block, Latency, Schedule, check_latency
@@ -25,7 +25,9 @@ from meetcuda.task.schedule import Block, Latency, Schedule, check_latency
 _EVENT_COLUMN = re.compile(r"(p|isi)(?:[ _.-]+(.+)|\s*\((.+)\))", re.IGNORECASE)
 
 
-def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None) -> Schedule:
+def read_schedule(
+    path: Path, p: Parameters, options: TrialOptions | None = None, preset: str = "paper"
+) -> Schedule:
     """The table's header says which kind it is. `options` are for a list of trials."""
     options = as_options(options)
     if path.suffix.lower() == ".toml":
@@ -40,7 +42,7 @@ def read_schedule(path: Path, p: Parameters, options: TrialOptions | None = None
             f"{path} has no column {options.isi_column!r} of latencies, so there is no timing to "
             "score; `meetcuda regressors` takes such a file"
         )
-    schedule = sequence.schedule(p, sequence.table.about.time_scale)
+    schedule = sequence.schedule(p, wanted_scale(sequence.table, preset))
     note_jitter([schedule], p)
     return schedule
 

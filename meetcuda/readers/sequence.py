@@ -45,7 +45,7 @@ class TrialSequence:
             for n, (event, isi, *rest) in enumerate(zip(table["event"], *columns, strict=True))
         ]
 
-    def schedule(self, p: Parameters, time_scale: float | None = None) -> Schedule:
+    def schedule(self, p: Parameters, time_scale: float | str | None = None) -> Schedule:
         """The trials in model time, with each latency rounded to a step."""
         scale = choose_time_scale(self.table, p, time_scale)
         return schedule_of(self.table, slice(0, len(self.table)), p, scale, self.path.stem)

@@ -6,14 +6,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 
-from meetcuda.errors import InputError, located
+from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_CUES, MAX_TRIALS, check_limit
-from meetcuda.parameters import Parameters
+from meetcuda.parameters import LOG_TIME_PRESETS, Parameters
+from meetcuda.readers.ledger import counted
 from meetcuda.readers.trial_table import TrialTable
-from meetcuda.task.schedule import MS_PER_UNIT, Schedule
+from meetcuda.task.schedule import LOG_LONGEST_MS, MS_PER_UNIT, Schedule, on_log_scale
 
 OUTLYING = 5
 """A latency this many times the usual longest is more likely a break."""
@@ -31,8 +33,36 @@ def _fitting(longest: float, p: Parameters) -> float:
     return next(scale for scale in ladder if longest * scale <= latest)
 
 
-def choose_time_scale(table: TrialTable, p: Parameters, given: float | None) -> float:
+def same_latency(ms: np.ndarray) -> bool:
+    """Whether these differ by no more than a screen's refresh and a trigger's delay."""
+    known = ms[~np.isnan(ms)]
+    return not len(known) or np.ptp(known) <= min(JITTER_MS, JITTER_SHARE * known.max())
+
+
+def readiness_advice(table: TrialTable) -> list[str]:
+    if all(same_latency(table["isi_ms"][group]) for group in table.groups):
+        return []
+    return ["The latencies vary: --preset anticipation models how ready people are for each."]
+
+
+def wanted_scale(table: TrialTable, preset: str) -> float | str | None:
+    return table.about.time_scale or ("log" if preset in LOG_TIME_PRESETS else None)
+
+
+def choose_time_scale(table: TrialTable, p: Parameters, given: float | str | None) -> float | str:
     latencies = table["isi_ms"][table.timed]
+    if isinstance(given, str):
+        check_known("time scale", given, ["log"])
+        _fitting(0, p)
+        for trial in np.flatnonzero(table["isi_ms"] > LOG_LONGEST_MS)[:1]:
+            warnings.warn(
+                f"{table.place(trial)}: the logarithmic time scale ends at "
+                f"{_shown(table, LOG_LONGEST_MS)}, so the latency counts as that on "
+                f"{counted((latencies > LOG_LONGEST_MS).sum(), 'trial')}; if these are breaks, set "
+                "--max-latency",
+                stacklevel=1,
+            )
+        return given
     scale = _fitting(latencies.max(initial=0), p) if given is None else given
     if not 0 < scale < math.inf:
         raise InputError(f"time_scale is {scale}; it must be above 0")
@@ -73,14 +103,19 @@ def _note_blur(table: TrialTable, p: Parameters, scale: float) -> None:
 
 
 def schedule_of(
-    table: TrialTable, trials: slice, p: Parameters, scale: float, name: str
+    table: TrialTable, trials: slice, p: Parameters, scale: float | str, name: str
 ) -> Schedule:
     """These trials in model time, with each latency rounded to a step."""
     cues, latest = table["cue"][trials], p.post_cue_ms - p.event_ms
     with located(table["file"][trials.start]):
         check_limit("trials", len(cues), MAX_TRIALS)
         check_limit("cues", len(set(cues)), MAX_CUES)
-    scaled = table["isi_ms"][trials] * scale
+    labels: dict[str, Any] = {"time_unit": table.about.unit}
+    if isinstance(scale, str):
+        scaled = on_log_scale(table["isi_ms"][trials].clip(max=LOG_LONGEST_MS), latest)
+        labels["log_span_ms"] = latest
+    else:
+        scaled, labels["time_scale"] = table["isi_ms"][trials] * scale, scale
     if (scaled >= latest + p.dt_ms / 2).any():
         longest = int(np.nanargmax(scaled))
         raise InputError(
@@ -95,7 +130,7 @@ def schedule_of(
     ]
     named = cues.tolist() if all(cues) else None
     schedule = Schedule.from_sequence(outcomes, table.about.events, name, named)
-    return replace(schedule, time_scale=scale, time_unit=table.about.unit)
+    return replace(schedule, **labels)
 
 
 def note_jitter(schedules: Sequence[Schedule], p: Parameters) -> None:

@@ -87,7 +87,7 @@ class About:
     design: str
     by: dict[str, str] = field(default_factory=dict)
     keep: dict[str, str] = field(default_factory=dict)
-    time_scale: float | None = None
+    time_scale: float | str | None = None
     bids: bool = False
     places: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)

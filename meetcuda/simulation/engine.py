@@ -54,7 +54,9 @@ def run_batch(
                 if count == 0 or job.failure:
                     continue
                 if first_non_finite(after.member(index)):
-                    found = batch.find_divergence(index, before, stretch.program, stretch.logs)
+                    found = batch.find_divergence(
+                        index, before, stretch.program, stretch.logs, stretch.signals
+                    )
                     count, job.failure = job.remaining, meet.describe(job, found)
                 else:
                     job.accept(
@@ -72,7 +74,7 @@ def _build_members(jobs: Sequence[Job], keep_going: Callable[[], bool]) -> list[
 
 def _run(batch: Batch, stretch: Stretch, keep_going: Callable[[], bool]) -> Finished | None:
     before = batch.state
-    if keep_going() and batch.run(stretch.program, stretch.logs, keep_going=keep_going):
+    if keep_going() and batch.run(stretch.program, stretch.logs, stretch.signals, keep_going):
         return stretch, before, batch.state
     return None
 

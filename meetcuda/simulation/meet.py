@@ -7,11 +7,12 @@ import numpy as np
 
 from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Divergence
-from meetcuda.backends.layout import Logs, new_logs
+from meetcuda.backends.layout import Logs, Signals, aligned_zeros, new_logs
 from meetcuda.backends.program import side_by_side
+from meetcuda.rules import as_rule
 from meetcuda.simulation.job import Job
 from meetcuda.simulation.setup import Setup
-from meetcuda.task.program import ROWS_PER_TRIAL
+from meetcuda.task.program import ROWS_PER_TRIAL, gates_after_events
 from meetcuda.task.trials import PHASES
 
 MAX_STRETCH_TRIALS = 100
@@ -27,6 +28,7 @@ class Stretch(NamedTuple):
     """How many trials it takes each job forward."""
     program: np.ndarray
     logs: Logs
+    signals: Signals | None
 
 
 def stretch_trials(setup: Setup, budget: int) -> int:
@@ -76,10 +78,13 @@ def _stretch(
 ) -> Stretch:
     """One program table and empty logs, long enough for the job that needs most."""
     shape, recording = jobs[0].setup.shape, jobs[0].setup.recording
-    tables, when_steps, probed_steps = [], 0, 0
+    tables, gates, when_steps, probed_steps = [], [], 0, 0
     for job, first, count in zip(jobs, firsts, counts, strict=True):
         tables.append(job.program(count, first))
-        when_steps = max(when_steps, count * job.setup.parameters.post_cue_steps)
+        p = job.setup.parameters
+        after = gates_after_events(p, as_rule(job.setup.rule), shape.channels)
+        gates.append((count * p.post_cue_steps, after))
+        when_steps = max(when_steps, count * p.post_cue_steps + len(after))
         probed = int(job.probed(count, first).sum())
         probed_steps = max(probed_steps, probed * len(PHASES) * job.setup.probed_steps)
     logs = new_logs(
@@ -93,4 +98,9 @@ def _stretch(
         probe_steps=probed_steps * bool(recording.variables),
         probed_neurons=recording.chosen_neurons(shape.n_neurons) if recording.variables else (),
     )
-    return Stretch(counts, side_by_side(tables), logs)
+    signals = None
+    if any(len(after) for _, after in gates):
+        signals = Signals(gate=(gate := aligned_zeros(logs.when_log.shape, backend.dtype)))
+        for own, (start, after) in zip(gate, gates, strict=True):
+            own[start : start + len(after)] = after
+    return Stretch(counts, side_by_side(tables), logs, signals)

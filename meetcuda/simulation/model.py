@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +38,7 @@ class Model:
     Args:
         seed: It fixes the network, the pauses and the events.
         rule: The learning rule; the preset's own if None.
-        preset: "paper", "tuned" or "steady".
+        preset: "paper", "tuned", "steady" or "anticipation".
         params: Values that replace the preset's.
         network: Your own, in place of the one that the seed draws.
         events: The channels' names; those of the first schedule if left out.
@@ -70,7 +71,7 @@ class Model:
         (self.seed,) = as_seeds([seed])
         self.preset, self.events = plain(preset), event_names(events)
         self.cues = tuple(listed("cues", cues, MAX_CUES))
-        self.time_scale: float | None = None
+        self.time_scale: Any = None
         self.network = network or draw_network(self.parameters, self.seed)
         self.blocks = self.trials = 0
         self._learned: tuple[State, np.ndarray] | None = None
@@ -100,7 +101,7 @@ class Model:
         reading = (
             replace(reading, time_scale=self.time_scale) if reading.time_scale is None else reading
         )
-        blocks = as_schedule(schedule, self.parameters, reading)
+        blocks = as_schedule(schedule, self.parameters, reading, self.preset)
         blocks = replace(blocks, events=self.events or blocks.events, cues=self.cues or blocks.cues)
         if self.trials and blocks.cue_count > max(1, len(self.cues)):
             raise InputError(
@@ -123,7 +124,7 @@ class Model:
         assert job.state is not None
         assert job.tally is not None
         self._learned, self.events = (job.state, job.tally), blocks.events
-        self.time_scale = blocks.time_scale if blocks.sequence else self.time_scale
+        self.time_scale = blocks.scale if blocks.sequence else self.time_scale
         self.cues = blocks.cues
         self.blocks += len(blocks.blocks)
         self.trials += blocks.trials

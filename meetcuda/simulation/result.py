@@ -125,7 +125,7 @@ def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
         },
     )
     if schedule.sequence:
-        result["experiment_time"].attrs.update(units=schedule.time_unit, scale=schedule.time_scale)
+        result["experiment_time"].attrs.update(units=schedule.time_unit, scale=schedule.scale)
     return result
 
 

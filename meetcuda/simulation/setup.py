@@ -80,7 +80,7 @@ class Setup:
     ) -> "Setup":
         """From the arguments of `meetcuda.run`."""
         parameters, rule = resolve_model(rule, preset, params, network)
-        schedule = as_schedule(schedule, parameters, reading)
+        schedule = as_schedule(schedule, parameters, reading, preset)
         return cls(schedule, parameters, rule, plain(preset), record or Recording(), network)
 
     @cached_property
@@ -168,7 +168,7 @@ class Setup:
         settings = self.to_json()
         del settings["preset"], settings["parameters"]
         for label in Schedule.LABELS:
-            del settings["schedule"][label]
+            settings["schedule"].pop(label, None)
         recording, defaults = settings.pop("recording"), asdict(Recording())
         settings |= {f"record {k}": v for k, v in recording.items() if v != defaults[k]}
         return json.loads(json.dumps(settings | self.parameters.model_dump(exclude_defaults=True)))
@@ -209,7 +209,10 @@ def shape_of(sized: Network | Parameters, channels: int, rule: str, cues: int = 
 
 
 def as_schedule(
-    schedule: ScheduleLike, parameters: Parameters, reading: TrialOptions | None = None
+    schedule: ScheduleLike,
+    parameters: Parameters,
+    reading: TrialOptions | None = None,
+    preset: str = "paper",
 ) -> Schedule:
     """From a built-in name, a file, or blocks."""
     schedule = plain(schedule)
@@ -221,7 +224,7 @@ def as_schedule(
         path = Path(schedule)
         if not path.suffix and not path.exists():
             check_known("schedule", str(schedule), SCHEDULES)
-        return read_schedule(path, parameters, reading)
+        return read_schedule(path, parameters, reading, plain(preset))
     return Schedule(tuple(listed("blocks", schedule, MAX_BLOCKS)))
 
 

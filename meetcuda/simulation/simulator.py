@@ -56,7 +56,7 @@ class Simulator:
         input_weights: (inputs, neurons) or (networks, inputs, neurons). If None, they are drawn
             from a normal distribution with standard deviation `input_gain`.
         input_gain: By default 5 / √inputs, so that the total input does not grow with their number.
-        preset: "paper", "tuned" or "steady".
+        preset: "paper", "tuned", "steady" or "anticipation".
         params: Values that replace the preset's, such as `{"n_neurons": 2000}`.
         network: Your own, in place of those that the seeds draw.
         backend: "auto", "cpu", "cuda" or "reference".

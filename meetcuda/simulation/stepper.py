@@ -42,7 +42,7 @@ class Stepper:
         seeds: One seed or several.
         channels: How many outputs each readout has, up to 8.
         least_squares: Learn by FORCE. The other rules are patterns of `set` calls.
-        preset: "paper", "tuned" or "steady".
+        preset: "paper", "tuned", "steady" or "anticipation".
         params: Values that replace the preset's.
         network: Your own, in place of those that the seeds draw.
         backend: "auto", "cpu" or "cuda".

@@ -7,6 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
+from typing import TypeVar
 
 from meetcuda.arguments import whole_number
 from meetcuda.backends import choose_backend
@@ -19,6 +20,8 @@ from meetcuda.simulation.setup import Setup
 
 Progress = Callable[[int, int], None]
 """Called with the trials done and the trials in all, from any thread."""
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 # Jobs of this many shapes may wait for their batches to fill, which bounds a sweep's memory.
 MAX_OPEN_BATCHES = 16
@@ -74,6 +77,43 @@ def terminate_as_exit() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
+def thread_count(threads: int | None) -> int:
+    return min(
+        core_count(), core_count() if threads is None else whole_number("threads", threads, 1)
+    )
+
+
+@contextmanager
+def as_finished(
+    pool: ThreadPoolExecutor,
+    work: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    in_flight: int,
+    stop: threading.Event,
+) -> Iterator[Iterator[Result]]:
+    """The results as they come, drawing only as many tasks as are needed next.
+
+    However the block ends, `stop` is set and no thread of the pool is still running.
+    """
+
+    def results(waiting: Iterator[Task]) -> Iterator[Result]:
+        pending: set[Future[Result]] = set()
+        while pending := pending | {
+            pool.submit(work, t) for t in islice(waiting, in_flight - len(pending))
+        }:
+            # A signal can land on a worker thread; the timeout lets this one notice.
+            done, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
+            while done:
+                yield done.pop().result()
+
+    with terminate_as_exit(), pool:
+        try:
+            yield results(iter(tasks))
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+
+
 @dataclass(frozen=True)
 class Workers:
     backend: Backend
@@ -97,7 +137,7 @@ class Workers:
                 taken to hold one job's.
         """
         threads = None if threads is None else whole_number("threads", threads, 1)
-        cores = min(threads or core_count(), core_count())
+        cores = thread_count(threads)
         first = next(setups := iter(setups))
         chosen = choose_backend(backend, jobs, cores, first.shape)
         each = max(
@@ -143,19 +183,7 @@ class Workers:
         batches = in_batches(jobs, self.batch_limit)
         # A batch waits behind each thread, so that none idles while a result is stored.
         in_flight = 2 * self.threads if self.backend.threaded else threads
-        pending: set[Future[list[Job]]] = set()
-        with terminate_as_exit(), ThreadPoolExecutor(threads) as pool:
-            try:
-                while True:
-                    more = islice(batches, in_flight - len(pending))
-                    pending |= {pool.submit(work, batch) for batch in more}
-                    if not pending:
-                        return
-                    # A signal can land on a worker thread; the timeout lets this one notice.
-                    done, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
-                    for future in done:
-                        for job in future.result():
-                            finished(job)
-            finally:
-                stop.set()
-                pool.shutdown(cancel_futures=True)
+        with as_finished(ThreadPoolExecutor(threads), work, batches, in_flight, stop) as results:
+            for batch in results:
+                while batch:  # a finished job holds its results
+                    finished(batch.pop(0))

@@ -41,5 +41,6 @@ REPRODUCTION = Format("reproduction", 2)  # in version 1, scorecard.csv holds th
 # are centred without regard to their durations.
 REGRESSORS = Format("regressors", 2)
 SIMULATOR = Format("simulator", 1)
-FIT = Format("fit", 1)
+# Version 1 keeps whole runs, and its scores come from interleaved folds and the trend alone.
+FIT = Format("fit", 2)
 TRIALS = Format("trials", 1)

@@ -1,7 +1,7 @@
 """Runs jobs on dask.distributed. Settings go out and finished files come back: no shared disk."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from itertools import islice
@@ -25,12 +25,17 @@ def capacity_here(settings: Settings, backend: str, runs: int) -> tuple[str, int
     return __version__, Workers.plan(backend, 1, runs, [setup]).batch_limit(setup)
 
 
+def check_version(version: str) -> None:
+    """A worker may join at any time, so every batch asks."""
+    if version != __version__:
+        raise BackendError(f"a worker has meetcuda {__version__}, not {version}")
+
+
 def run_here(
     batch: list[tuple[Settings, int]], backend: str, version: str = __version__
 ) -> list[bytes]:
     """On a worker: run one batch, in parts if it was sized for a larger worker."""
-    if version != __version__:  # a worker may join at any time, so every batch asks
-        raise BackendError(f"a worker has meetcuda {__version__}, not {version}")
+    check_version(version)
     jobs = [Job(Setup.from_json(settings), seed) for settings, seed in batch]
     workers = Workers.plan(backend, 1, len(jobs), [job.setup for job in jobs])
     for part in in_batches(jobs, workers.batch_limit):
@@ -103,35 +108,55 @@ class Cluster:
     def fill(
         self, store: RunStore, jobs: Iterable[Job], trials: int, progress: Progress | None
     ) -> None:
-        """Dask reruns what a lost worker held. Only a few batches a thread are out at a time."""
-        from distributed import KilledWorker, as_completed
+        def arguments(batch: list[Job]) -> tuple[Any, ...]:
+            return [(job.setup.to_json(), job.seed) for job in batch], self.backend, __version__
 
         count = counting(progress, trials)
-        batches = in_batches(jobs, self.batch_limit)
-        pending: dict[Any, list[Job]] = {}
+        with self.results(run_here, in_batches(jobs, self.batch_limit), arguments) as results:
+            for batch, packed in results:
+                for job, run in zip(batch, packed, strict=True):
+                    store.put(job, run)
+                    count(job.remaining)
+
+    @property
+    def threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
+    @contextmanager
+    def results(
+        self,
+        work: Callable[..., Any],
+        batches: Iterator[Any],
+        arguments: Callable[[Any], tuple[Any, ...]],
+    ) -> Iterator[Iterator[tuple[Any, Any]]]:
+        """Each batch with its result. Dask reruns what a lost worker held.
+
+        Only a few batches for each thread are out at a time.
+        """
+        from distributed import KilledWorker, as_completed
+
+        pending: dict[Any, Any] = {}
         completed = as_completed(loop=self.client.loop)
+
+        def finished() -> Iterator[tuple[Any, Any]]:
+            while True:
+                for batch in islice(batches, max(0, 2 * self.threads - len(pending))):
+                    future = self.client.submit(work, *arguments(batch), pure=False)
+                    pending[future] = batch
+                    completed.add(future)
+                if not pending:
+                    return
+                future = next(completed)
+                yield pending.pop(future), _outcome(future)
+
         try:
             with terminate_as_exit():
-                while True:
-                    room = 2 * max(1, sum(self.client.nthreads().values())) - len(pending)
-                    for batch in islice(batches, max(0, room)):
-                        settings = [(job.setup.to_json(), job.seed) for job in batch]
-                        future = self.client.submit(
-                            run_here, settings, self.backend, __version__, pure=False
-                        )
-                        pending[future] = batch
-                        completed.add(future)
-                    if not pending:
-                        return
-                    future = next(completed)
-                    for job, packed in zip(pending.pop(future), _outcome(future), strict=True):
-                        store.put(job, packed)
-                        count(job.remaining)
+                yield finished()
         except MeetcudaError:
             raise
         except (KilledWorker, CancelledError, OSError) as error:
             raise BackendError(
-                f"the cluster failed; finished runs are kept, so run the sweep again. {error}"
+                f"the cluster failed; finished runs are kept, so run the command again. {error}"
             ) from error
         finally:
             for future in pending:

@@ -121,7 +121,7 @@ def _parse(document: Mapping[str, Any], folder: Path) -> Grid:
     first = {name: values[0] for name, values in axes.items() if vary == "together"}
     parameters, default_rule = resolve_model(None, preset, params | first, None)
     schedules = [
-        as_schedule(_beside(folder, entry), parameters)
+        as_schedule(_beside(folder, entry), parameters, None, preset)
         for entry in _listed("schedules", given["schedules"])
     ]
     _listed("the names of the schedules", [schedule.name for schedule in schedules])

@@ -72,12 +72,28 @@ def compile_trials(
     for place, segment in enumerate(segments):
         for name, values in segment.items():
             program[:, place, Column[name.upper()]] = values
+    if p.gate_after_event != 1:
+        table = trials.event.clip(min=0) * (rule.gated and p.gated)
+        program[:, _AFTER_EVENT, Column.WHEN_AT] = (count + table) * p.post_cue_steps
     program[..., Column.FLAGS] |= np.reshape(trials.cue, (-1, 1)) << CUE_SHIFT
     if probed is not None:
         _log_in_turn(program, probed[:, None] & _AFTER_JITTER)
     return program.reshape(count * ROWS_PER_TRIAL, len(Column))
 
 
+def gates_after_events(p: Parameters, rule: Rule, channels: int) -> np.ndarray:
+    """(steps, channels): the real-valued gates that follow the test trials in the signals.
+
+    A row's own gate is open or shut. So the row after an event points here, where each channel has
+    a trial's length in which it alone is partly open.
+    """
+    if p.gate_after_event == 1:
+        return np.zeros((0, channels))
+    tables = np.eye(channels) if rule.gated and p.gated else np.ones((1, channels))
+    return p.gate_after_event * tables.repeat(p.post_cue_steps, axis=0)
+
+
+_AFTER_EVENT = 5
 _AFTER_JITTER = ~np.isin(np.arange(ROWS_PER_TRIAL), (0, 6))
 
 

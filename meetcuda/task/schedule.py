@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
 from meetcuda.arguments import listed, plain, real_number
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_BLOCKS, MAX_CUES, MAX_EVENTS, MAX_TRIALS, check_limit
@@ -16,6 +18,14 @@ from meetcuda.task.blocks import Latency as Latency
 from meetcuda.task.blocks import check_event_name as check_event_name
 
 MS_PER_UNIT = {"ms": 1, "s": 1000}
+# On the logarithmic time scale, times under the first count alike, and the second is the longest.
+LOG_KNEE_MS, LOG_LONGEST_MS = 100, 10_000
+_LOG_RANGE = np.log1p(LOG_LONGEST_MS / LOG_KNEE_MS)
+
+
+def on_log_scale(experiment_ms: Any, span_ms: float) -> Any:
+    """In the model, where the longest time falls at `span_ms`."""
+    return span_ms * np.log1p(experiment_ms / LOG_KNEE_MS) / _LOG_RANGE
 
 
 def event_names(events: Any) -> tuple[str, ...]:
@@ -56,6 +66,7 @@ class Schedule:
         time_unit: The experiment's unit, "ms" or "s".
         cues: The cues' names, if the blocks name any: by default, in order of first appearance.
         cue_sequence: Every trial's cue, beside `sequence`.
+        log_span_ms: If model time is the logarithm of the experiment's, where 10 s falls in it.
 
     Examples:
         >>> schedule = meetcuda.Schedule.from_sequence([("A", 30), None, ("B", 90)], ["A", "B"])
@@ -71,8 +82,9 @@ class Schedule:
     time_unit: str = "ms"
     cues: tuple[str, ...] = ()
     cue_sequence: tuple[str, ...] | None = None
+    log_span_ms: float | None = None
 
-    LABELS: ClassVar = ("name", "time_scale", "time_unit")
+    LABELS: ClassVar = ("name", "time_scale", "time_unit", "log_span_ms")
     """The fields that change no result."""
 
     def __post_init__(self) -> None:
@@ -167,7 +179,28 @@ class Schedule:
         Args:
             model_ms: A number or an array.
         """
-        return model_ms / self.time_scale / MS_PER_UNIT[self.time_unit]
+        if self.log_span_ms is None:
+            return model_ms / self.time_scale / MS_PER_UNIT[self.time_unit]
+        ms = LOG_KNEE_MS * np.expm1(_LOG_RANGE * model_ms / self.log_span_ms)
+        return ms / MS_PER_UNIT[self.time_unit]
+
+    def step_length(self, model_ms: Any, dt_ms: float) -> Any:
+        """How long a step of the model lasts, in the experiment's own unit.
+
+        Args:
+            model_ms: When it starts.
+            dt_ms: Its length in the model.
+        """
+        if self.log_span_ms is None:
+            return self.experiment_time(dt_ms)
+        return self.experiment_time(model_ms + dt_ms / 2) - self.experiment_time(
+            model_ms - dt_ms / 2
+        )
+
+    @property
+    def scale(self) -> float | str:
+        """The time scale as an option gives it: a factor, or "log"."""
+        return self.time_scale if self.log_span_ms is None else "log"
 
     @cached_property
     def trials(self) -> int:
@@ -196,14 +229,14 @@ class Schedule:
             "blocks": blocks,
             "sequence": sequence,
             **cues,
-            **{name: getattr(self, name) for name in self.LABELS},
+            **{name: value for name in self.LABELS if (value := getattr(self, name)) is not None},
         }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Schedule":
         blocks = tuple(map(_block_from_json, stored["blocks"]))
         sequence = stored["sequence"] and tuple(o and tuple(o) for o in stored["sequence"])
-        labels = {name: stored[name] for name in cls.LABELS}
+        labels = {name: stored[name] for name in cls.LABELS if name in stored}
         cues: dict[str, Any] = {
             name: tuple(stored[name]) for name in ("cues", "cue_sequence") if stored.get(name)
         }
@@ -235,3 +268,9 @@ def _block_from_json(stored: Mapping[str, Any]) -> Block:
         return Block(trials=stored["trials"], cues=cues)
     only = Cue.from_json(stored)
     return Block(only.p, only.isi, stored["trials"])
+
+
+def describe_scale(scale: float | str) -> str:
+    if isinstance(scale, str):
+        return "Model time is the logarithm of experiment time."
+    return f"Model time is experiment time × {scale:g}."

@@ -42,7 +42,7 @@ def loose_arithmetic(code):
 
 def test_nvcc_fuses_nothing(nvcc):
     code = ptx(nvcc)
-    assert code.count(".entry") == 12
+    assert code.count(".entry") == 13
     assert "mul.rn.f32" in code
     assert loose_arithmetic(code) == set()
 
@@ -59,7 +59,7 @@ def test_every_default_architecture_links_without_spills(nvcc):
     usage = toolchain.resource_usage(cached("usage.txt", build, nvcc.release()).read_text())
     architectures = [target for target in nvcc.targets() if target.startswith("sm_")]
     assert len(architectures) >= 4
-    assert len(usage) == 12 * len(architectures)
+    assert len(usage) == 13 * len(architectures)
     assert {name: kernel for name, kernel in usage.items() if kernel[:2] != (0, 0)} == {}
     for architecture in architectures:
         registers = usage[architecture, "persistent, resident"].registers

@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from meetcuda.lab.fit.learners import Setting, delta_rule, ideal_observer
 
 import meetcuda
 from meetcuda import InputError
 from meetcuda.lab.fit import summary
-from meetcuda.lab.fit.learners import Setting, delta_rule, ideal_observer
 from meetcuda.lab.fit.scoring import best_candidates, estimate_rate, score
 from meetcuda.task.trials import draw_trials
 

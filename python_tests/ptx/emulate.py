@@ -80,7 +80,7 @@ def main():
     settings = {
         "LD_PRELOAD": with_nvcc("runtime.so", *runtime),
         "MEETCUDA_PTX_KERNELS": kernels.result(),
-        "MEETCUDA_PTX_PARAMETER_BYTES": re.search(r"_param_0\[(\d+)\]", ptx())[1],
+        **{f"BYTES_OF{name}": n for name, n in re.findall(r"(\w+)_param_0\[(\d+)\]", ptx())},
         # Each tensor then has an allocation of its own, whose bounds can be checked.
         "PYTORCH_NO_CUDA_MEMORY_CACHING": 1,
         "PYTHONPATH": os.pathsep.join(map(str, (home, HERE))),

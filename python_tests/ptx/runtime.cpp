@@ -92,10 +92,11 @@ cudaError_t launch(const void* function, dim3 grid, dim3 block, void** arguments
   if (stream && reinterpret_cast<Stream*>(stream)->device != current_device) {
     return refuse("the stream belongs to another device");
   }
-  if (cooperative && grid.x > kProcessors * kBlocksPerProcessor) {
+  if (cooperative && static_cast<int>(grid.x) > setting("MEETCUDA_PTX_COOPERATIVE_BLOCKS",
+                                                        kProcessors * kBlocksPerProcessor)) {
     return refuse("too many blocks in a cooperative launch");
   }
-  const size_t parameter_bytes = setting("MEETCUDA_PTX_PARAMETER_BYTES", 0);
+  const size_t parameter_bytes = setting(("BYTES_OF" + name).c_str(), 0);
   const auto run = [=, device = current_device,
                     parameter = std::string(static_cast<char*>(arguments[0]), parameter_bytes)] {
     const std::lock_guard replay_lock(world().mutex);
@@ -248,6 +249,10 @@ cudaError_t cudaGetDeviceProperties(cudaDeviceProp* card, int) {
 cudaError_t cudaMemGetInfo(size_t* free, size_t* total) { return answer(free, *total = kMemory); }
 cudaError_t cudaMalloc(void** pointer, size_t bytes) {
   const std::lock_guard lock(world().mutex);
+  if (setting("MEETCUDA_PTX_FULL", 0)) {
+    last_message = "out of memory";
+    return last_error = cudaErrorMemoryAllocation;
+  }
   void* memory = std::aligned_alloc(256, bytes / 256 * 256 + 512);  // with a gap after it
   memset(memory, 0xff, bytes);
   const uint64_t address = reinterpret_cast<uint64_t>(memory) | kDeviceBit;

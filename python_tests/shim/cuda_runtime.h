@@ -27,7 +27,7 @@ struct Controls {
   int order;            // see Grid
   int removed_barrier;  // the line of a barrier, or of a wait for other blocks, to leave out
   const char* removed_file;
-  int fail_launches;
+  int fail_launches, refuse_cooperative;
   int processors;  // each holds one block
   int launches, cooperative_launches, synchronizations, guards;
 };
@@ -128,7 +128,8 @@ cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, vo
   const Argument argument = *static_cast<Argument*>(arguments[0]);
   if (controls.fail_launches) {
     last_fault = "the test asked for a failure";
-  } else if (cooperative && static_cast<int>(grid.x) > controls.processors) {
+  } else if (cooperative &&
+             (controls.refuse_cooperative || static_cast<int>(grid.x) > controls.processors)) {
     last_fault = "too many blocks in a cooperative launch";
   } else {
     last_fault =

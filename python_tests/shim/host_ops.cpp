@@ -21,11 +21,13 @@ Mailbox shared_memory[64 * 1024 / sizeof(Mailbox)];
 STABLE_TORCH_LIBRARY(meetcuda_shim, library) {
   library.def(("run_program" + schema(Op::kRunProgram) + " -> ()").c_str());
   library.def(("step" + schema(Op::kStep) + " -> ()").c_str());
+  library.def(kReadoutsSchema);
 }
 
 STABLE_TORCH_LIBRARY_IMPL(meetcuda_shim, CPU, library) {
   library.impl("run_program", &run_on_cuda<Op::kRunProgram>);
   library.impl("step", &run_on_cuda<Op::kStep>);
+  library.impl("run_readouts", &run_readouts);
 }
 
 }  // namespace meetcuda::cuda

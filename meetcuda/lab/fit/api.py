@@ -11,7 +11,7 @@ from meetcuda.arguments import whole_number
 from meetcuda.errors import InputError
 from meetcuda.lab.fit.options import FitOptions, split_options
 from meetcuda.lab.fit.procedure import Outcome, carry_out
-from meetcuda.lab.fit.reservoir import Machine
+from meetcuda.lab.fit.store import Machine
 from meetcuda.lab.fit.study import Study
 from meetcuda.parameters import Overrides
 from meetcuda.readers.options import TrialOptions
@@ -25,6 +25,7 @@ def fit(
     trials: TrialSource,
     *,
     out: str | PathLike[str] | None = None,
+    models: Any = None,
     rule: str | Rule | None = None,
     preset: str = "steady",
     seeds: Seeds = 0,
@@ -37,12 +38,15 @@ def fit(
     reading: TrialOptions | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit the learning rates to people's responses, and score four rivals in the same way.
+    """Fit the learning rates to people's responses, and score its rivals in the same way.
 
     Args:
         trials: As for `regressors`. Each group of `by`, or each BIDS participant, is one person.
         out: A folder for the tables, the regressors at the fitted rates and a page. A fit that
             was stopped resumes from it.
+        models: Names and your own `Learner`s. By default "reservoir", "delta", "observer" and
+            "previous", and for reaction times with latencies, "fmtp". The baseline, "covariates",
+            is always there.
         rule: A Hebbian rule; the preset's own if None.
         preset: It gives all parameters but the two rates.
         seeds: The networks to average over. Each costs as much as the first.
@@ -66,8 +70,8 @@ def fit(
         >>> fits.model.tolist()
         ['reservoir', 'delta', 'observer', 'previous', 'covariates']
     """
-    study = Study.create(
-        trials, *split_options(fitting, reading, options), rule, preset, params, seeds
+    study = Study(
+        trials, *split_options(fitting, reading, options), rule, preset, params, seeds, models
     )
     return fit_study(study, out, Machine(backend, threads, scheduler, progress)).table
 
@@ -84,9 +88,9 @@ def recover(
 
     Args:
         trials: As for `fit`. They need no responses.
-        people: How many participants each of the five models generates.
+        people: How many participants each model generates.
         r2: The share of their responses' variance that the model explains. By default it is the
-            reservoir's on your own responses, or without any, one that is usual for the kind.
+            first model's on your own responses, or without any, one that is usual for the kind.
         out: A folder for the table and a page, as for `fit`.
         **options: All else that `fit` takes. `kind` is needed.
 
@@ -103,14 +107,18 @@ def recover(
     machine = Machine(**{name: options.pop(name) for name in vars(Machine()) if name in options})
     model = [
         options.pop(*item)
-        for item in (("rule", None), ("preset", "steady"), ("params", None), ("seeds", 0))
+        for item in (
+            ("rule", None),
+            ("preset", "steady"),
+            ("params", None),
+            ("seeds", 0),
+            ("models", None),
+        )
     ]
     fitting, reading = split_options(
         options.pop("fitting", None), options.pop("reading", None), options
     )
-    recovery = fit_study(
-        Study.create(trials, fitting, reading, *model), out, machine, people, r2
-    ).recovery
+    recovery = fit_study(Study(trials, fitting, reading, *model), out, machine, people, r2).recovery
     if recovery is None:
         raise InputError("no simulated participant's responses varied enough to be fitted")
     return recovery

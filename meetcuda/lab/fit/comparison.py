@@ -1,4 +1,4 @@
-"""From every model's scores to a row for each person and model."""
+"""From a model's scores to its row for one person."""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meetcuda.lab.fit.scoring import Scores, best_candidates, estimate_rate
-from meetcuda.lab.fit.study import PARAMETERS, RATES, Study
+from meetcuda.lab.fit.learner import Learner
+from meetcuda.lab.fit.models import BASELINE
+from meetcuda.lab.fit.question import RATES
+from meetcuda.lab.fit.scoring import Scorer, Scores, assign_folds, best_candidates, estimate_rate
+from meetcuda.lab.fit.study import Candidates, Study
 
 LEAST_TRIALS_PER_FOLD = 3
+WRONG_SIGN = "has the wrong sign"
+
+
+class Scored(NamedTuple):
+    """One model's candidates for one person."""
+
+    scores: Scores
+    response: np.ndarray
+    signs: dict[str, int]
+    """Of each predictor, or 0 if either will do."""
+
+    @classmethod
+    def of(cls, scorer: Scorer, candidates: Candidates) -> "Scored":
+        signs = dict(zip(candidates.names, candidates.signs.tolist(), strict=False))
+        return cls(scorer.score(candidates.values, candidates.signs), scorer.response, signs)
 
 
 class Fitted(NamedTuple):
@@ -19,47 +37,45 @@ class Fitted(NamedTuple):
     response: np.ndarray
     predicted: np.ndarray
     """Each trial's, from the folds that left it out."""
+    signs: dict[str, int]
 
 
-def obstacle(study: Study, response: np.ndarray, covariates: int) -> str | None:
-    """Why these responses cannot be fitted, if they cannot."""
+def why_unfittable(study: Study, response: np.ndarray, baseline_columns: int) -> str | None:
     folds, kind = study.fitting.folds, study.fitting.kind
-    if len(response) < (least := max(LEAST_TRIALS_PER_FOLD * folds, 2 * (covariates + 4))):
+    if len(response) < (least := max(LEAST_TRIALS_PER_FOLD * folds, 2 * (baseline_columns + 4))):
         return f"only {len(response)} trials can be fitted, and {least} are needed"
-    fold = np.arange(len(response)) % folds
+    fold = assign_folds(len(response), folds)
     if kind and any(np.ptp(response[fold != left_out]) == 0 for left_out in range(folds)):
         return "the responses hardly vary"
     return None
 
 
-def fitted(
-    study: Study, model: str, own: Scores, deciding: Sequence[Scores], response: np.ndarray
-) -> Fitted:
-    """`deciding` is the scores of those whose trials choose the rates: one person, or everyone."""
-    best = best_candidates(deciding)
-    likelihood, predicted = own.at(best)
-    row: dict[str, Any] = {"model": model, **dict.fromkeys((*RATES, "forgetting"), math.nan)}
-    axes, flags = study.axes(model), []
-    surface = np.sum([scores.training[:, -1] for scores in deciding], axis=0).reshape(
-        [len(a) for a in axes]
-    )
-    for place, (name, values) in enumerate(zip(PARAMETERS.get(model, ()), axes, strict=True)):
-        if len(values) > 1:
-            profile = np.moveaxis(surface, place, 0).reshape(len(values), -1).max(axis=1)
-            row[name], flag = estimate_rate(values, profile)
-            flags += [f"{name} {flag}"] * bool(flag)
-        elif model == "reservoir" and name in study.fixed:
-            row[name] = study.fixed[name]
-    row |= {"cv_log_likelihood": likelihood.sum(), "cv_r2": math.nan, "cv_r": math.nan}
-    if study.fitting.kind in ("rt", "probability"):
-        row["cv_r2"] = 1 - np.mean((response - predicted) ** 2) / response.var()
-        # A constant's folds differ only by what each left out, which is no correlation to report.
-        if model != "covariates" and predicted.std() > 0:
-            row["cv_r"] = np.corrcoef(response, predicted)[0, 1]
-    row["flags"] = "; ".join(flags)
-    if study.fitting.kind:
-        row |= {
-            f"slope_{n}": s
-            for n, s in zip(study.predictors(model), own.slopes[best[-1]], strict=True)
-        }
-    return Fitted(row, response, predicted)
+def fitted(study: Study, model: Learner, together: Sequence[Scored]) -> list[Fitted]:
+    """For people whose trials choose the parameters together: one person, or everyone."""
+    best, grid = best_candidates([one.scores for one in together]), study.grid(model)
+    surface = np.sum([one.scores.overall for one in together], axis=0)
+    names = [*RATES, "forgetting", *(name for other in study.models for name in other.parameters)]
+    shared: dict[str, Any] = {"model": model.name, **dict.fromkeys(names, math.nan)}
+    shared |= study.reservoir.fixed if study.reservoir and model is study.reservoir else {}
+    doubtful, cube = [], surface.reshape([len(values) for values in grid.values()])
+    for place, (name, values) in enumerate(grid.items()):
+        profile = np.moveaxis(cube, place, 0).reshape(len(values), -1).max(axis=1)
+        shared[name], flag = estimate_rate(values, profile)
+        doubtful += [f"{name} {flag}"] * bool(flag)
+
+    def one_person(scores: Scores, response: np.ndarray, signs: dict[str, int]) -> Fitted:
+        likelihood, predicted = scores.at(best)
+        row = shared | {"cv_log_likelihood": likelihood.sum(), "cv_r2": math.nan, "cv_r": math.nan}
+        if study.fitting.kind in ("rt", "probability"):
+            row["cv_r2"] = 1 - np.mean((response - predicted) ** 2) / response.var()
+            # A constant's folds differ only by what each left out, which is no correlation.
+            if model.name != BASELINE and predicted.std() > 0:
+                row["cv_r"] = np.corrcoef(response, predicted)[0, 1]
+        slopes = dict(zip(signs, scores.slopes[surface.argmax()], strict=False))
+        wrong = [f"slope_{n} {WRONG_SIGN}" for n, slope in slopes.items() if slope * signs[n] < 0]
+        row["flags"] = "; ".join([*doubtful, *wrong])
+        return Fitted(
+            row | {f"slope_{n}": s for n, s in slopes.items()}, response, predicted, signs
+        )
+
+    return [one_person(*one) for one in together]

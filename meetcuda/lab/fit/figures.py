@@ -1,5 +1,8 @@
 """The figures of a fit's page."""
 
+import math
+from collections.abc import Iterable
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -8,14 +11,45 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from meetcuda.analysis.statistics import estimate
-from meetcuda.figures.style import COLOURS, GREY, Figure, styled
+from meetcuda.figures.style import COLOURS, GREY, Figure, plain, styled
+from meetcuda.lab.fit.baseline import latency_levels
+from meetcuda.lab.fit.models import BASELINE
 from meetcuda.lab.fit.procedure import Outcome
-from meetcuda.lab.fit.study import MODELS, PARAMETERS
 from meetcuda.lab.fit.summary import model_recovery, per_person, rate_recovery
 
 BINS = 8
-_COLOUR = dict(zip(MODELS, COLOURS, strict=False))
+MAX_COLUMNS = 4
+LATENCY_BINS, MAX_LATENCY_LEVELS = 3, 5
 _RESPONSES = {"rt": "log reaction time", "probability": "report", "choice": "choice"}
+
+
+def all_of(outcome: Outcome) -> dict[str, Figure]:
+    question, figures = outcome.study.question, {}
+    if (table := outcome.table) is not None:
+        figures["comparison"] = comparison(table)
+        if question.timed_response and question.varies[1]:
+            figures["latencies"] = by_latency(outcome)
+        if any(model.parameters for model in outcome.study.models):
+            figures["rates"] = rates(outcome, table)
+        if question.fitting.kind and not question.options:
+            figures["behaviour"] = behaviour(outcome)
+    return figures | ({} if outcome.recovery is None else {"recovery": recovery(outcome.recovery)})
+
+
+def _colours(models: Iterable[str]) -> dict[str, str]:
+    """For all but the baseline."""
+    return dict(zip((name for name in models if name != BASELINE), cycle(COLOURS), strict=False))
+
+
+def _panels(count: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / MAX_COLUMNS)
+    figure = Figure(figsize=(11, height * rows))
+    panels = figure.subplots(rows, math.ceil(count / rows), squeeze=False, **shared).ravel()
+    for spare in panels[count:]:
+        spare.remove()
+    for axes in panels[:count]:
+        axes.tick_params(labelbottom=True)
+    return figure, list(panels[:count])
 
 
 def _strip(axes: Axes, place: float, values: np.ndarray, **style: Any) -> None:
@@ -25,57 +59,108 @@ def _strip(axes: Axes, place: float, values: np.ndarray, **style: Any) -> None:
 
 @styled
 def comparison(table: pd.DataFrame) -> Figure:
-    measures = per_person(table)
+    measures, colours = per_person(table), _colours(table.model.unique())
     figure = Figure(figsize=(max(7, 5.5 * len(measures)), 4))
     for axes, (measure, values) in zip(
         figure.subplots(1, len(measures), squeeze=False)[0], measures.items(), strict=True
     ):
-        for place, model in enumerate(MODELS[:-1]):
+        for place, model in enumerate(colours):
             mean, _, high = estimate(values[model])
-            _strip(axes, place, values[model], color=_COLOUR[model], alpha=0.5, linewidth=0)
+            _strip(axes, place, values[model], color=colours[model], alpha=0.5, linewidth=0)
             axes.errorbar(place + 0.28, mean, high - mean, fmt="o", color="black")
         axes.axhline(0, color=GREY, linewidth=0.8)
-        axes.set_xticks(range(len(MODELS) - 1), MODELS[:-1])
-        axes.set_ylabel(f"{measure}\nover the covariates alone")
+        axes.set_xticks(range(len(colours)), map(plain, colours), rotation=20)
+        axes.set_ylabel(f"{measure}\nover the baseline")
     return figure
 
 
 @styled
+def by_latency(outcome: Outcome) -> Figure:
+    """Each person's mean is taken out, and that of all people put back."""
+    experiment, parts = outcome.study.experiment, []
+    previous = np.where(
+        experiment.table.starts("group", "session", "run"), np.nan, np.roll(experiment.latencies, 1)
+    )
+    for number, (person, models) in enumerate(outcome.fits.items()):
+        rows, response = person.rows[person.used], models[BASELINE].response
+        logs = [response, *(one.predicted for one in models.values())]
+        columns = {n: values - values.mean() for n, values in enumerate(logs)}
+        facts = {"person": number, "now": experiment.latencies[rows], "before": previous[rows]}
+        parts.append(pd.DataFrame(columns | facts | {"mean": response.mean()}))
+    trials = pd.concat(parts, ignore_index=True)
+    trials = trials.assign(
+        now=_binned(trials.now, LATENCY_BINS + 2), before=_binned(trials.before, LATENCY_BINS)
+    )
+    means = trials.groupby(["before", "now", "person"]).mean()
+    titles = [
+        "the people",
+        *("the baseline" if name == BASELINE else plain(name) for name in models),
+    ]
+    figure, panels = _panels(len(titles), 3.2, sharex=True, sharey=True)
+    for column, (axes, title) in enumerate(zip(panels, titles, strict=True)):
+        for colour, (before, own) in zip(COLOURS, means[column].groupby("before"), strict=False):
+            points = {now: estimate(people) for now, people in own.groupby("now")}
+            middle, low, high = np.exp(np.transpose(list(points.values())) + trials["mean"].mean())
+            errors = [middle - low, high - middle] if column == 0 else None
+            axes.errorbar(
+                list(points), middle, errors, marker="o", color=colour, label=f"{before:.3g}"
+            )
+        axes.set(title=title, xlabel=f"latency ({experiment.unit})")
+    figure.supylabel("reaction time", fontsize=11)
+    legend = f"previous latency ({experiment.unit})"
+    figure.legend(
+        *panels[0].get_legend_handles_labels(),
+        title=legend,
+        loc="outside lower center",
+        ncols=MAX_LATENCY_LEVELS,
+    )
+    return figure
+
+
+def _binned(latencies: pd.Series, bins: int) -> pd.Series:
+    """The median of each one's level or bin."""
+    if (known := latencies.dropna()).empty:
+        return latencies.fillna(0)
+    levels = latency_levels(known.to_numpy())
+    if levels is None or levels.max() >= MAX_LATENCY_LEVELS:
+        levels = pd.qcut(known, bins, labels=False, duplicates="drop")
+    return known.groupby(levels).transform("median").reindex(latencies.index)
+
+
+@styled
 def rates(outcome: Outcome, table: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(11, 3.8))
-    axes = figure.subplots()
-    labels: list[str] = []
-    for model, names in PARAMETERS.items():
-        rows = table[table.model == model][: 1 if outcome.study.fitting.group else None]
-        for name, tried in zip(names, outcome.study.axes(model), strict=True):
-            if len(tried) > 1:
-                faces = ["white" if name in flags else _COLOUR[model] for flags in rows["flags"]]
-                axes.bar(len(labels), tried[-1] - tried[0], 0.6, tried[0], color="#eeeeee")
-                _strip(
-                    axes,
-                    len(labels),
-                    rows[name].to_numpy(),
-                    facecolors=faces,
-                    edgecolors=_COLOUR[model],
-                    zorder=2,
-                )
-                labels.append(f"{model}\n{name}")
-    axes.use_sticky_edges = False
-    axes.set(yscale="log", ylabel="fitted value")
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_xticks(range(len(labels)), labels)
+    study, colours = outcome.study, _colours(table.model.unique())
+    fitted = [(m.name, *axis) for m in study.models for axis in study.grid(m).items()]
+    figure = Figure(figsize=(11, 3.4))
+    for axes, (model, name, tried) in zip(
+        figure.subplots(1, len(fitted), squeeze=False)[0], fitted, strict=True
+    ):
+        rows = table[table.model == model][: 1 if study.fitting.group else None]
+        flagged = [
+            any(flag.startswith(f"{name} ") for flag in own.split("; ")) for own in rows["flags"]
+        ]
+        faces = ["white" if is_flagged else colours[model] for is_flagged in flagged]
+        axes.axhspan(tried[0], tried[-1], color="#eeeeee")
+        _strip(
+            axes, 0, rows[name].to_numpy(), facecolors=faces, edgecolors=colours[model], zorder=2
+        )
+        axes.set(yscale="log" if tried[0] > 0 else "linear", xticks=[], xlim=(-0.3, 0.3))
+        axes.set_xlabel(f"{plain(model)}\n{plain(name)}", fontsize=10)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    figure.supylabel("fitted value", fontsize=11)
     return figure
 
 
 @styled
 def behaviour(outcome: Outcome) -> Figure:
-    figure = Figure(figsize=(11, 3.4))
-    panels = figure.subplots(1, len(MODELS) - 1, sharex=True, sharey=True)
-    for axes, model in zip(panels, MODELS, strict=False):
+    colours = _colours(model.name for model in outcome.study.models)
+    figure, panels = _panels(len(colours), 3.2, sharex=True, sharey=True)
+    for axes, model in zip(panels, colours, strict=True):
         binned = []
         for models in outcome.fits.values():
-            # For reaction times, the covariates' share is taken out of both.
-            base = models["covariates"].predicted * (outcome.study.fitting.kind == "rt")
+            # For reaction times, the baseline's share is taken out of both.
+            base = models[BASELINE].predicted * (outcome.study.fitting.kind == "rt")
             pairs = np.column_stack([models[model].predicted - base, models[model].response - base])
             binned.append(
                 [part.mean(axis=0) for part in np.array_split(pairs[pairs[:, 0].argsort()], BINS)]
@@ -83,42 +168,44 @@ def behaviour(outcome: Outcome) -> Figure:
         predicted, observed = np.transpose(binned)
         means, _, highs = np.transpose([estimate(people) for people in observed])
         axes.axline((means.mean(), means.mean()), slope=1, color=GREY, linewidth=0.8)
-        axes.errorbar(predicted.mean(axis=1), means, highs - means, fmt="o", color=_COLOUR[model])
-        axes.set(title=model, xlabel="held-out prediction")
+        axes.errorbar(predicted.mean(axis=1), means, highs - means, fmt="o", color=colours[model])
+        axes.set(title=plain(model), xlabel="held-out prediction")
     kind = outcome.study.fitting.kind or ""
-    panels[0].set_ylabel(_RESPONSES[kind] + "\nbeyond the covariates" * (kind == "rt"))
+    figure.supylabel(_RESPONSES[kind] + " beyond the baseline" * (kind == "rt"), fontsize=11)
     return figure
 
 
 @styled
 def recovery(table: pd.DataFrame) -> Figure:
     correlations, shares = rate_recovery(table), model_recovery(table)
-    figure = Figure(figsize=(4.5 + 3.7 * len(correlations), 3.9))
-    *panels, matrix = figure.subplots(1, len(correlations) + 1, squeeze=False)[0]
-    own = table[(table.true_model == "reservoir") & (table.model == "reservoir")]
-    for axes, (name, correlation) in zip(panels, correlations.items(), strict=True):
+    figure, (*panels, matrix) = _panels(len(correlations) + 1, 3.6)
+    for axes, ((model, name), correlation) in zip(panels, correlations.items(), strict=True):
+        own = table[(table.true_model == model) & (table.model == model)]
         span = own[f"true_{name}"].agg(["min", "max"])
-        axes.loglog(span, span, color=GREY, linewidth=0.8)
-        axes.loglog(own[f"true_{name}"], own[name], "o", color=COLOURS[0], markersize=4)
-        axes.set(
-            title=f"rank correlation {correlation:.2f}", xlabel=f"true {name}", ylabel="fitted"
-        )
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(LogLocator(subs=(1, 3)))
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(NullFormatter())
+        axes.plot(span, span, color=GREY, linewidth=0.8)
+        axes.plot(own[f"true_{name}"], own[name], "o", color=COLOURS[0], markersize=4)
+        title = f"{plain(model)}: ρ = {correlation:.2f}"
+        axes.set(title=title, xlabel=f"true {plain(name)}", ylabel="fitted")
+        if own[name].min() > 0 and span.min() > 0:
+            axes.set(xscale="log", yscale="log")
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(
+                    LogLocator(subs=(1, 3) if span.max() < 100 * span.min() else (1,))
+                )
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(NullFormatter())
     matrix.imshow(shares, "Blues", vmin=0, vmax=1, aspect="auto")
     for (row, column), share in np.ndenumerate(shares.to_numpy()):
         matrix.text(
             column,
             row,
-            f"{share:.0%}",
+            f"{100 * share:.0f}",
             ha="center",
             va="center",
             color="white" if share > 0.5 else "black",
-            fontsize=9,
+            fontsize=8,
         )
-    matrix.set_xticks(range(len(MODELS)), MODELS, rotation=35, ha="right")
-    matrix.set_yticks(range(len(MODELS)), MODELS)
-    matrix.set(xlabel="best-fitting model", ylabel="true model")
+    matrix.set_xticks(range(len(shares)), map(plain, shares.index), rotation=35, ha="right")
+    matrix.set_yticks(range(len(shares)), map(plain, shares.index))
+    matrix.set(xlabel="best-fitting model (%)", ylabel="true model")
     return figure

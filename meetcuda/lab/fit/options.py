@@ -21,6 +21,7 @@ class FitOptions:
             the rates are those that best predict the sequence itself.
         kind: rt, probability or choice. Reaction times are fitted as their logarithms.
         of: The event whose probability is reported or chosen. For rt, only its trials are fitted.
+            Leave it out for a choice among three or more events.
         given: Whether a probability or a choice comes before or after its trial's outcome.
         rt_range: The least and the greatest reaction time to fit, in the response's unit.
         rt_from: What a reaction time runs from; by default the event.
@@ -29,10 +30,14 @@ class FitOptions:
         skip: Leave out this many trials at the start of each fresh model.
         fresh: Columns, such as the session's, whose groups start afresh but share a person's rates.
         group: Fit one pair of rates for everyone. Each person keeps a regression of their own.
-        predictors: The regressors to fit, for every model; by default each model's usual ones.
+        baseline: For reaction times. With latency, the baseline knows a curve in the present
+            latency, so a gain shows learning. With trend it does not, so a gain shows how much of
+            the latency's effect a model explains.
+        predictors: The regressors to fit, for the reservoir, delta, observer and previous;
+            by default each model's usual ones.
         covariates: Columns that every model gets too. A column of text becomes dummy variables.
         trend: The degree of a polynomial in the trial's number; by default 2 for rt, and else 0.
-        folds: How many interleaved folds of trials the cross-validation has.
+        folds: How many stretches of consecutive trials the cross-validation has.
         grid: How many values of each rate to try.
 
     Examples:
@@ -51,6 +56,7 @@ class FitOptions:
     skip: int = 0
     fresh: Sequence[str] | None = None
     group: bool = False
+    baseline: Literal["latency", "trend"] = "latency"
     predictors: Sequence[str] | None = None
     covariates: Sequence[str] | None = None
     trend: int | None = None
@@ -70,9 +76,11 @@ class FitOptions:
             raise InputError("rt_range and rt_from are for the kind rt")
         if self.rt_from is not None:
             check_known("value of rt_from", plain(self.rt_from), ("event", "cue"))
+        check_known("baseline", plain(self.baseline), ("latency", "trend"))
         values: dict[str, Any] = {
             "kind": kind,
             "given": given,
+            "baseline": plain(self.baseline),
             "group": switch("group", self.group),
             "skip": whole_number("skip", self.skip),
             "trend": None if self.trend is None else whole_number("trend", self.trend, 0, 10),

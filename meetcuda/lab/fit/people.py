@@ -1,15 +1,15 @@
-"""Each person's trials, responses and covariates."""
+"""Each person's trials, responses and baseline."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from meetcuda.errors import InputError
-from meetcuda.lab.fit.observed import observe
+from meetcuda.lab.fit.baseline import baseline_columns
+from meetcuda.lab.fit.observed import Observed
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.readers.filters import column_names, conditions
-from meetcuda.readers.responses import named_event
+from meetcuda.readers.filters import conditions
 from meetcuda.readers.stored_trials import passing
 from meetcuda.readers.trial_table import TrialTable
 
@@ -23,45 +23,37 @@ class Person:
         rows: Their trials' places in the table.
         eligible: The trials that could be fitted, had they a response.
         response: As it is fitted; NaN if it is missing or out of range.
-        covariates: (trials, columns), with a constant first.
+        baseline: (trials, columns), with a constant first.
     """
 
     groups: list[int]
     rows: np.ndarray
     eligible: np.ndarray
     response: np.ndarray
-    covariates: np.ndarray
-    missing: int
+    baseline: np.ndarray
     out_of_range: int
 
-    @property
+    @cached_property
     def used(self) -> np.ndarray:
-        return self.eligible & np.isfinite(self.response) & np.isfinite(self.covariates).all(axis=1)
+        return self.eligible & np.isfinite(self.response) & np.isfinite(self.baseline).all(axis=1)
+
+    @property
+    def missing(self) -> int:
+        return int(self.eligible.sum() - self.used.sum()) - self.out_of_range
 
 
-def event_in_question(table: TrialTable, fitting: FitOptions) -> str | None:
-    events = table.about.events
-    if fitting.of is None and fitting.kind in ("probability", "choice"):
-        if len(events) > 2:
-            raise InputError(
-                f"say which event the response is about with --of: {', '.join(events)}"
-            )
-        return events[0]
-    return fitting.of and named_event(table, fitting.of)
-
-
-def find_people(table: TrialTable, fitting: FitOptions, key: list[str]) -> list[Person]:
+def find_people(
+    table: TrialTable, fitting: FitOptions, observed: Observed, key: list[str]
+) -> list[Person]:
     """Groups with the same values in the columns of `key` are one person's."""
-    event = event_in_question(table, fitting)
-    observed = observe(table, fitting, event)
     eligible = table["trial"] > fitting.skip
     for condition in conditions(fitting.fit_where, "--fit-where"):
         if not (meets := passing(table, condition)).any():
             raise InputError(f"no trial of {table.about.source} has {condition}")
         eligible &= meets
-    if fitting.kind == "rt" and event:
-        eligible &= table["event"] == event
-    if fitting.kind == "rt" and table.timed.any() and fitting.rt_from != "cue":
+    if fitting.kind == "rt" and observed.event:
+        eligible &= table["event"] == observed.event
+    if fitting.kind == "rt" and observed.saw_event and table.timed.any():
         eligible &= table.timed
     places: dict[tuple[object, ...], list[int]] = {}
     for place, group in enumerate(table.groups):
@@ -69,34 +61,10 @@ def find_people(table: TrialTable, fitting: FitOptions, key: list[str]) -> list[
     people = []
     for groups in places.values():
         rows = np.r_[tuple(table.groups[place] for place in groups)]
-        covariates, response = _covariates(table, rows, fitting), observed.values[rows]
-        complete = np.isfinite(covariates).all(axis=1)
-        outside = observed.out_of_range[rows] & complete
-        counts = (
-            int((eligible[rows] & n).sum())
-            for n in (~(complete & np.isfinite(response)) & ~outside, outside)
+        response, own = observed.values[rows], eligible[rows]
+        baseline = baseline_columns(
+            table, rows, own & np.isfinite(response), fitting, observed.saw_event
         )
-        people.append(Person(groups, rows, eligible[rows], response, covariates, *counts))
+        outside = int((own & observed.out_of_range[rows]).sum())
+        people.append(Person(groups, rows, own, response, baseline, outside))
     return people
-
-
-def _covariates(table: TrialTable, rows: np.ndarray, fitting: FitOptions) -> np.ndarray:
-    degree = 2 * (fitting.kind == "rt") if fitting.trend is None else fitting.trend
-    columns = [np.polynomial.legendre.legvander(np.linspace(-1, 1, len(rows)), degree)]
-    for name in column_names(fitting.covariates, table.find):
-        values = pd.Series(table[column := table.column(name)][rows])
-        if column == "run":
-            values = values.astype(str) + pd.Series(table["session"][rows]).fillna("").astype(str)
-        if pd.api.types.is_numeric_dtype(values):
-            columns.append(((values - values.mean()) / (values.std() or 1)).to_numpy()[:, None])
-        elif values.nunique() > len(values) / 5:
-            raise InputError(
-                f"the covariate {name!r} is text, such as {values.dropna().iloc[-1]!r}, with too "
-                "many values"
-            )
-        else:
-            columns += [
-                pd.get_dummies(values, drop_first=True).to_numpy(float),
-                np.where(values.isna(), np.nan, 0)[:, None],
-            ]
-    return np.hstack(columns)

@@ -1,7 +1,6 @@
 """Writes a fit's folder: its tables, the regressors at the fitted rates, and one page."""
 
 import io
-import json
 from pathlib import Path
 
 import pandas as pd
@@ -10,27 +9,28 @@ from meetcuda.figures.pages import write_page
 from meetcuda.figures.style import STYLE, Figure
 from meetcuda.lab.fit import figures, summary
 from meetcuda.lab.fit.procedure import Outcome
-from meetcuda.lab.fit.reservoir import Machine
-from meetcuda.lab.fit.study import MODELS, RATES
+from meetcuda.lab.fit.question import RATES
+from meetcuda.lab.fit.store import Machine
 from meetcuda.lab.outputs import save_regressors
-from meetcuda.storage.files import write_bytes
-from meetcuda.storage.tables import write_table
+from meetcuda.storage.files import write_json
+from meetcuda.storage.tables import write_frame
+
+_TABLES = ("fits", "recovery", "regressors")
 
 
 def write_fit(outcome: Outcome, folder: Path, machine: Machine) -> None:
     study, table, recovery = outcome.study, outcome.table, outcome.recovery
-    pictures: dict[str, Figure] = {}
+    regressors = _regressors(outcome, machine) if table is not None and study.reservoir else None
+    pictures = {name: _png(figure) for name, figure in figures.all_of(outcome).items()}
+    # Whatever happens from here on, no file of an earlier fit stands beside one of this.
+    for name in ("report.html", *(f"{n}.{kind}" for n in _TABLES for kind in ("tsv", "json"))):
+        (folder / name).unlink(missing_ok=True)
     for name, rows in (("fits", table), ("recovery", recovery)):
         if rows is not None:
-            write_table(
-                folder / f"{name}.tsv", list(rows.columns), rows.itertuples(index=False), "n/a"
-            )
-            write_bytes(folder / f"{name}.json", json.dumps(rows.attrs, indent=2).encode())
-    if table is not None:
-        save_regressors(_regressors(outcome, machine), folder / "regressors.tsv", overwrite=True)
-        pictures = {"comparison": figures.comparison(table), "rates": figures.rates(outcome, table)}
-        pictures |= {"behaviour": figures.behaviour(outcome)} if study.fitting.kind else {}
-    pictures |= {} if recovery is None else {"recovery": figures.recovery(recovery)}
+            write_frame(folder / f"{name}.tsv", rows)
+            write_json(folder / f"{name}.json", rows.attrs)
+    if regressors is not None:
+        save_regressors(regressors, folder / "regressors.tsv")
     write_page(
         folder / "report.html",
         "lab/fit/report.html.jinja",
@@ -38,10 +38,11 @@ def write_fit(outcome: Outcome, folder: Path, machine: Machine) -> None:
         fitting=study.fitting,
         experiment=study.experiment,
         analysis=study.analysis,
-        predictors={model: study.predictors(model) for model in MODELS},
+        question=summary.question_asked(study.question),
         means={} if table is None else summary.model_means(table),
+        slopes=[] if table is None else summary.slopes(table),
         verdicts=[] if table is None else summary.verdicts(table),
-        pictures={name: _png(figure) for name, figure in pictures.items()},
+        pictures=pictures,
     )
 
 

@@ -1,103 +1,47 @@
-"""The reservoir's beliefs at many learning rates, from runs that are stored as they finish.
+"""The reservoir as a model in a fit."""
 
-Without feedback, the two readouts affect neither each other nor the reservoir. So one run for
-each pair of rates gives every combination of them.
-"""
-
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
-from meetcuda.backends import check_backend_name
-from meetcuda.errors import InputError
-from meetcuda.lab.beliefs import UNTRAINED, Timing, before_each
-from meetcuda.lab.fit.learners import Beliefs, Setting
+from meetcuda.lab.beliefs import UNTRAINED, Timing
+from meetcuda.lab.fit.learner import Grid
+from meetcuda.lab.fit.question import RATES, Believer, Question
+from meetcuda.lab.readings import Readings, Request
 from meetcuda.lab.regression import Analysis
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.recording import Recording
-from meetcuda.simulation.setup import Setup
-from meetcuda.simulation.workers import Progress, Workers
-from meetcuda.storage.folders import claim
-from meetcuda.storage.formats import FIT
-from meetcuda.sweeps.cluster import Cluster
-from meetcuda.sweeps.store import RunStore
 
 
-@dataclass(frozen=True)
-class Machine:
-    backend: str = "auto"
-    threads: int | None = None
-    scheduler: Any = None
-    progress: Progress | None = None
-
-
-class Reservoir:
-    """Makes, stores and reads the runs.
+class ReservoirLearner(Believer):
+    """Its runs are made together beforehand: ask for `requests`, and put theirs in `readings`.
 
     Args:
-        timed: Whether the timing readout is needed, which makes the stored runs far larger.
+        fixed: The rates that the user has set.
     """
 
-    def __init__(self, analysis: Analysis, folder: Path, machine: Machine, timed: bool) -> None:
-        check_backend_name(machine.backend)
-        if machine.scheduler is not None and machine.threads is not None:
-            raise InputError(
-                "threads is for local runs; on a cluster each worker has its own count"
-            )
-        self.analysis, self.folder, self.machine, self.timed = analysis, folder, machine, timed
-        self.store = RunStore(folder)
+    name = "reservoir"
+    ranges = dict(zip(RATES, ((0.1, 12), (0.01, 10)), strict=True))
 
-    def jobs(
-        self, group: int, what_rates: np.ndarray, when_rates: np.ndarray, seed: int
-    ) -> list[Job]:
-        analysis, length = self.analysis, max(len(what_rates), len(when_rates))
-        jobs = []
-        for what, when in zip(
-            np.resize(what_rates, length), np.resize(when_rates, length), strict=True
-        ):
-            p = analysis.parameters.model_copy(
-                update={"learning_rate_what": float(what), "learning_rate_when": float(when)}
-            )
-            setup = Setup(
-                analysis.experiment.schedules[group],
-                p,
-                analysis.rule,
-                analysis.preset,
-                Recording(traces=self.timed),
-            )
-            jobs.append(Job(setup, seed))
-        return jobs
+    def __init__(self, question: Question, analysis: Analysis, fixed: Mapping[str, float]) -> None:
+        if analysis.gives_readiness:
+            self.of_timed_responses = ("log_readiness",)
+        super().__init__(question)
+        self.parameters = {
+            name: span for name, span in self.parameters.items() if name not in fixed
+        }
+        self.fixed, self.seeds, self._analysis = fixed, analysis.seeds, analysis
+        self.readings: dict[Request, Readings] = {}
+        self._setup, self._request = cache(analysis.setup), cache(self._new_request)
 
-    def fill(self, wanted: Iterable[Job], stack: ExitStack) -> None:
-        """Make the runs that the folder lacks. It is held for as long as `stack` lasts."""
-        jobs, machine = list({job.key: job for job in wanted}.values()), self.machine
-        if machine.scheduler is None:
-            workers = Workers.plan(
-                machine.backend, machine.threads, len(jobs), (job.setup for job in jobs)
-            )
-        else:
-            cluster = stack.enter_context(
-                Cluster.connect(machine.scheduler, machine.backend, len(jobs))
-            )
-        stack.enter_context(claim(self.folder, FIT, {}))
-        jobs = list(self.store.missing(jobs))
-        trials = sum(job.remaining for job in jobs)
-        each = (jobs.pop() for _ in range(len(jobs)))  # a finished job holds its results
-        if machine.scheduler is None:
-            self.store.fill(each, trials, workers, machine.progress)
-        else:
-            cluster.fill(self.store, each, trials, machine.progress)
+    def _new_request(self, group: int, seed: int, *rates: tuple[float, ...]) -> Request:
+        return Request(self._setup(group), seed, rates[0], rates[1], self.parts)
 
-    def beliefs(self, jobs: Sequence[Job], setting: Setting) -> Beliefs:
-        what, timing, trials = [], [], setting.trials
-        for job in jobs:
-            arrays = self.store.arrays(job)
-            what.append(setting.as_asked(arrays["what"][0], UNTRAINED))
-            if self.timed:
-                when = before_each(arrays["when"][0], trials.cue)
-                timing.append(Timing.of_readout(when, trials, setting.p.steps(setting.p.event_ms)))
-        return Beliefs(what, timing)
+    def requests(self, group: int, grid: Grid, seeds: Sequence[int] | None = None) -> list[Request]:
+        """A rate that is not fitted is the preset's, or the user's."""
+        p = self._analysis.parameters
+        rates = [tuple(map(float, grid.get(name, [getattr(p, name)]))) for name in RATES]
+        return [self._request(group, seed, *rates) for seed in seeds or self.seeds]
+
+    def beliefs(self, group: int, grid: Grid) -> list[tuple[np.ndarray, Timing, float]]:
+        found = (self.readings[request] for request in self.requests(group, grid))
+        return [(own["what"], {name: own[name] for name in self.parts}, UNTRAINED) for own in found]

@@ -1,16 +1,18 @@
 """Simulated participants on the user's own design, to see what a fit could recover."""
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from meetcuda.lab.fit.comparison import fitted, obstacle
+from meetcuda.lab.fit.comparison import Scored, fitted, why_unfittable
+from meetcuda.lab.fit.learner import Learner
+from meetcuda.lab.fit.models import BUILT_IN
 from meetcuda.lab.fit.people import Person
-from meetcuda.lab.fit.reservoir import Reservoir
-from meetcuda.lab.fit.scoring import score
-from meetcuda.lab.fit.study import MODELS, PARAMETERS, Study
-from meetcuda.simulation.job import Job
+from meetcuda.lab.fit.reservoir import ReservoirLearner
+from meetcuda.lab.fit.scoring import Scorer
+from meetcuda.lab.fit.study import Candidates, Study
 from meetcuda.streams import Purpose, normal, stream
 
 USUAL_R2 = {"rt": 0.1, "probability": 0.75, "choice": 0.5}
@@ -22,68 +24,70 @@ class Simulated(NamedTuple):
 
     Attributes:
         person: Whose trials it sees.
-        rates: Its true value of each parameter, as an axis of one.
+        truth: Its true value of each parameter, as a grid of one.
     """
 
     number: int
-    model: str
+    model: Learner
     person: Person
-    rates: list[np.ndarray]
-    seed: int
+    truth: dict[str, np.ndarray]
     noise: np.ndarray
 
 
 def simulate_people(study: Study, people: Sequence[Person], count: int) -> list[Simulated]:
-    """True rates fall anywhere between the grid's second value and its last but one.
+    """True values fall anywhere between the grid's second value and its last but one.
 
     A simulated reservoir is another network than the one that is fitted, as a brain would be.
     """
     simulated, first_seed = [], max(study.analysis.seeds) + 1
-    for place, model in enumerate(MODELS):
-        random = stream(first_seed, Purpose.SIMULATED_PEOPLE, place)
+    order = list(dict.fromkeys([*BUILT_IN, *(model.name for model in study.models)]))
+    options = [len(study.question.options)] * bool(study.question.options)
+    for model in study.models:
+        random = stream(first_seed, Purpose.SIMULATED_PEOPLE, order.index(model.name))
         for number in range(count):
-            person = people[number % len(people)]
-            spans = [
-                (axis[1], axis[-2]) if len(axis) > 1 else (axis[0],) * 2
-                for axis in study.axes(model)
-            ]
-            rates = [low * (high / low if low else 1) ** random.random(1) for low, high in spans]
-            noise = normal(random, int(person.used.sum()))
-            simulated.append(
-                Simulated(number + 1, model, person, rates, first_seed + number, noise)
-            )
+            person, own = people[number % len(people)], model
+            truth = {
+                n: _between(v[1], v[-2], random.random(1)) for n, v in study.grid(model).items()
+            }
+            if isinstance(model, ReservoirLearner):
+                own = copy.copy(model)
+                own.seeds = (first_seed + number,)
+            noise = normal(random, (int(person.used.sum()), *options))
+            simulated.append(Simulated(number + 1, own, person, truth, noise))
     return simulated
 
 
-def jobs_of(study: Study, reservoir: Reservoir, simulated: Sequence[Simulated]) -> Iterator[Job]:
-    for one in (one for one in simulated if one.model == "reservoir"):
-        yield from study.jobs(reservoir, one.person, one.rates, [one.seed])
+def _between(low: float, high: float, share: np.ndarray) -> np.ndarray:
+    return low * (high / low) ** share if low > 0 else low + (high - low) * share
 
 
 def recovered(
-    study: Study, reservoir: Reservoir, one: Simulated, candidates: dict[str, np.ndarray], r2: float
+    study: Study, one: Simulated, candidates: Sequence[Candidates], r2: float
 ) -> list[dict[str, Any]]:
     """A row for each model that is fitted to this participant."""
-    kind, used = study.fitting.kind, one.person.used
-    (predictors,) = study.candidates(reservoir, one.person, one.model, one.rates, [one.seed])[
-        :, used
-    ]
-    signal = _standardised(_standardised(predictors).sum(axis=1))
-    response = np.sqrt(r2) * signal + np.sqrt(1 - r2) * one.noise
-    response = (response > 0).astype(float) if kind == "choice" else response
-    covariates = one.person.covariates[used]
-    if obstacle(study, response, covariates.shape[1]):
+    kind, baseline = study.fitting.kind, one.person.baseline[one.person.used]
+    _, (predictors,), signs = study.candidates(one.person, one.model, one.truth)
+    if kind == "choice" and not study.question.options:
+        predictors = predictors[..., 1]
+    parts = (
+        _standardised(values) * (sign or 1) for values, sign in zip(predictors, signs, strict=True)
+    )
+    response = np.sqrt(r2) * _standardised(sum(parts, 0 * one.noise)) + np.sqrt(1 - r2) * one.noise
+    if kind == "choice":
+        response = (response.argmax(axis=1) if study.question.options else response > 0).astype(
+            float
+        )
+    if why_unfittable(study, response, baseline.shape[1]):
         return []
-    varied = zip(PARAMETERS.get(one.model, ()), one.rates, study.axes(one.model), strict=True)
-    truth = {f"true_{name}": float(rate[0]) for name, rate, axis in varied if len(axis) > 1}
-    rows = []
-    for model in MODELS:
-        scores = score(candidates[model], covariates, response, kind, study.fitting.folds)
-        row = fitted(study, model, scores, [scores], response).row
-        rows.append({"simulated": one.number, "true_model": one.model, **truth, **row})
-    return rows
+    scorer = Scorer(response, baseline, kind, study.fitting.folds)
+    truth = {f"true_{name}": float(value[0]) for name, value in one.truth.items()}
+    return [
+        {"simulated": one.number, "true_model": one.model.name, **truth}
+        | fitted(study, model, [Scored.of(scorer, own)])[0].row
+        for model, own in zip(study.models, candidates, strict=True)
+    ]
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:
-    spread = values.std(axis=0)
-    return (values - values.mean(axis=0)) / np.where(spread > 1e-9, spread, np.inf)
+    spread = values.std()
+    return (values - values.mean()) / (spread if spread > 1e-9 else np.inf)

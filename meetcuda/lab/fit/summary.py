@@ -1,20 +1,28 @@
-"""Means across people, with their intervals."""
+"""Means across people with their intervals, and what may be claimed from them."""
 
 import numpy as np
 import pandas as pd
-from scipy.stats import spearmanr
 
 from meetcuda.analysis.statistics import Estimate, estimate
-from meetcuda.lab.fit.study import MODELS, RATES
+from meetcuda.lab.fit.models import BASELINE, LATENCY
+from meetcuda.lab.fit.question import RATES, Question
+
+GAIN = "log-likelihood gain per trial"
+# A model that only repeats the baseline differs from it by rounding.
+NEGLIGIBLE_GAIN = 1e-9
+
+
+def _by_model(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    plain = pd.DataFrame(table)
+    plain.attrs = {}
+    return dict(iter(plain.groupby("model", sort=False)))
 
 
 def per_person(table: pd.DataFrame) -> dict[str, dict[str, np.ndarray]]:
     """Each measure that applies, by model."""
-    rows = {model: table[table.model == model] for model in MODELS}
+    rows = _by_model(table)
     measures = {
-        "log-likelihood gain per trial": {
-            m: (r.cv_log_likelihood_gain / r.trials).to_numpy() for m, r in rows.items()
-        }
+        GAIN: {m: (r.cv_log_likelihood_gain / r.trials).to_numpy() for m, r in rows.items()}
     }
     if table.cv_r2.notna().any():
         measures["R² gain"] = {model: own.cv_r2_gain.to_numpy() for model, own in rows.items()}
@@ -22,57 +30,107 @@ def per_person(table: pd.DataFrame) -> dict[str, dict[str, np.ndarray]]:
 
 
 def model_means(table: pd.DataFrame) -> dict[str, dict[str, Estimate]]:
-    """For each model, each measure's mean, and its paired difference from the reservoir's."""
-    means: dict[str, dict[str, Estimate]] = {model: {} for model in MODELS}
-    for measure, values in per_person(table).items():
-        for model in MODELS:
-            means[model][measure] = estimate(values[model])
-    first = next(iter(per_person(table).values()))
-    for model in MODELS:
-        if table.cv_r.notna().any():
-            means[model]["r"] = estimate(table.cv_r[table.model == model])
-        means[model]["log-likelihood per trial minus the reservoir's"] = estimate(
-            first[model] - first["reservoir"]
+    measures = per_person(table)
+    if table.cv_r.notna().any():
+        measures["r"] = {model: own.cv_r.to_numpy() for model, own in _by_model(table).items()}
+    return {
+        model: {name: estimate(values[model]) for name, values in measures.items()}
+        for model in measures[GAIN]
+    }
+
+
+def slopes(table: pd.DataFrame) -> list[tuple[str, str, Estimate, int]]:
+    """Each model's predictors, with the mean slope and the sign that it should have."""
+    rows = _by_model(table)
+    return [
+        (model, name, estimate(rows[model][f"slope_{name}"]), sign)
+        for model, signs in table.attrs["meetcuda"]["signs"].items()
+        for name, sign in signs.items()
+        if f"slope_{name}" in table
+    ]
+
+
+def reversed_models(table: pd.DataFrame) -> list[str]:
+    """Those with a slope that reliably has the wrong sign, and none that reliably has the right."""
+    wrong, right = [], set()
+    for model, _, (mean, low, high), sign in slopes(table):
+        if not (low <= 0 <= high):
+            wrong += [model] * bool(mean * sign < 0)
+            right |= {model} if mean * sign >= 0 else set()
+    return [model for model in dict.fromkeys(wrong) if model not in right]
+
+
+def credited(table: pd.DataFrame) -> list[str]:
+    """The models whose held-out gain has a 95% interval across people that lies above 0."""
+    gains, wrong = per_person(table)[GAIN], reversed_models(table)
+    return [m for m, own in gains.items() if estimate(own).low > NEGLIGIBLE_GAIN and m not in wrong]
+
+
+def question_asked(question: Question) -> str:
+    if question.fitting.kind is None:
+        return "The question: how well does each model predict the sequence itself?"
+    if not (question.saw_event and question.experiment.timed):
+        return "The question: does a model explain more than a baseline that learns nothing?"
+    if question.fitting.baseline == "trend":
+        return (
+            "The question: how much of the latency's effect does a model explain? The baseline is "
+            "the trend and does not know the latency, so a gain is no evidence of learning."
         )
-    return means
+    return (
+        "The question: does a model explain more than a baseline that knows the present latency, "
+        "and learns nothing?"
+    )
 
 
 def verdicts(table: pd.DataFrame) -> list[str]:
     """The comparison in words, by paired 95% intervals of the held-out log-likelihood."""
-    values = next(iter(per_person(table).values()))
-    if len(values["reservoir"]) < 2:
-        best = max(MODELS, key=lambda model: values[model][0])
-        return [f"The best held-out likelihood is that of {best!r}. One person gives no interval."]
+    gains, wrong = per_person(table)[GAIN], reversed_models(table)
+    lines = [f"Fitted with the wrong sign, and so not credited: {', '.join(wrong)}."] * bool(wrong)
+    if len(gains[BASELINE]) < 2:
+        best = max(reversed(gains), key=lambda model: round(gains[model][0], 9))
+        return [
+            f"The best held-out likelihood is that of {best!r}. One person gives no interval, so "
+            "no gain is claimed.",
+            *lines,
+        ]
+    if not (winners := credited(table)):
+        return ["No model does reliably better than the baseline.", *lines]
+    lines.insert(0, f"Reliably better than the baseline: {', '.join(winners)}.")
+    first, *others = (model for model in gains if model != BASELINE)
     kinds: dict[str, list[str]] = {}
-    for model in MODELS[1:]:
-        _, low, high = estimate(values["reservoir"] - values[model])
-        kinds.setdefault(
+    for model in (model for model in others if {first, model} & set(winners)):
+        _, low, high = estimate(gains[first] - gains[model])
+        better = low > 0 and first in winners
+        kind = (
             "does better than"
-            if low > 0
+            if better
             else "does worse than"
             if high < 0
-            else "cannot be told from",
-            [],
-        ).append(model)
-    return [f"The reservoir {kind}: {', '.join(models)}." for kind, models in kinds.items()]
+            else "cannot be told from"
+        )
+        kinds.setdefault(kind, []).append(model + " alone" * (model == LATENCY))
+    subject = "The reservoir" if first == "reservoir" else f"The model {first}"
+    return lines + [f"{subject} {kind}: {', '.join(models)}." for kind, models in kinds.items()]
 
 
-def rate_recovery(recovery: pd.DataFrame) -> dict[str, float]:
-    """The rank correlation of the reservoir's true and fitted rates."""
-    own = recovery[(recovery.true_model == "reservoir") & (recovery.model == "reservoir")]
-    names = [name for name in RATES if f"true_{name}" in own and own[f"true_{name}"].notna().all()]
-    varies = {name: own[name].nunique() > 1 for name in names}
-    return {
-        name: spearmanr(own[f"true_{name}"], own[name]).statistic if varies[name] else np.nan
-        for name in names
-    }
+def rate_recovery(recovery: pd.DataFrame) -> dict[tuple[str, str], float]:
+    """For each model's parameters, the rank correlation of the true and the fitted values."""
+    found = {}
+    for model, own in _by_model(recovery[recovery.true_model == recovery.model]).items():
+        names = dict.fromkeys(
+            [*RATES, *(c.removeprefix("true_") for c in own if c != "true_model")]
+        )
+        for name in (n for n in names if f"true_{n}" in own and own[f"true_{n}"].notna().all()):
+            ranks = own[[f"true_{name}", name]].rank()
+            found[model, name] = ranks.corr().iloc[0, 1] if own[name].nunique() > 1 else np.nan
+    return found
 
 
 def model_recovery(recovery: pd.DataFrame) -> pd.DataFrame:
     """For each true model, the share of its participants that each model fits best."""
-    # A delta rule at rate 1 is the previous trial. Such a tie goes to the simpler model.
-    scores = recovery.cv_log_likelihood + 1e-6 * recovery.model.map(MODELS.index)
+    # A delta rule at rate 1 is the previous trial. Such a tie goes to the later, simpler model.
+    models = list(recovery.model.unique())
+    scores = recovery.cv_log_likelihood + 1e-6 * recovery.model.map(models.index)
     best = recovery.loc[scores.groupby([recovery.true_model, recovery.simulated]).idxmax()]
-    return pd.crosstab(best.true_model, best.model, normalize="index").reindex(
-        index=MODELS, columns=MODELS, fill_value=0.0
-    )
+    shares = pd.crosstab(best.true_model, best.model, normalize="index")
+    return shares.reindex(index=models, columns=models, fill_value=0.0)

@@ -1,0 +1,118 @@
+"""The interface of a model in a fit. The reservoir and its rivals use it too."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from meetcuda.errors import InputError
+
+Grid = Mapping[str, np.ndarray]
+"""The values to try of each parameter."""
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The trials that one fresh model goes through. Each array has an entry for every trial.
+
+    Args:
+        events: The names of the design's events.
+        event: The name of the event that came, or None for an omission.
+        cue: The cue's name, which is the same throughout if there is only one.
+        latency: From the cue's end to the event, in seconds; NaN if there is none.
+        group: The place of these trials among the experiment's groups, from 0.
+
+    Examples:
+        >>> history = meetcuda.History(("A",), np.array(["A"]), np.array([""]), np.array([0.5]))
+        >>> len(history)
+        1
+    """
+
+    events: tuple[str, ...]
+    event: np.ndarray
+    cue: np.ndarray
+    latency: np.ndarray
+    group: int = 0
+
+    def __len__(self) -> int:
+        return len(self.event)
+
+
+class Learner:
+    """A model for `fit` and `recover`. Subclass it, and write `predict`.
+
+    Attributes:
+        name: Its name in the results; by default that of the class, in lower case.
+        parameters: The least and the greatest value of each parameter to fit. The values tried are
+            evenly spaced in their logarithm, or if the least is not above 0, in themselves.
+        signs: 1 or -1 for each predictor whose slope must have that sign to count.
+
+    Examples:
+        >>> class Count(meetcuda.Learner):
+        ...     signs = {"share": 1}
+        ...
+        ...     def predict(self, trials):
+        ...         return {"share": np.cumsum(trials.event == "A") / np.arange(1, len(trials) + 1)}
+        >>> Count().name
+        'count'
+    """
+
+    name: str = "learner"
+    parameters: Mapping[str, tuple[float, float]] = {}
+    signs: Mapping[str, int] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__.lower()
+
+    def predict(self, trials: History, **parameters: Any) -> Mapping[str, ArrayLike]:
+        """The predictors of each trial's response, from what had been seen by then.
+
+        Args:
+            trials: What happened.
+            **parameters: A value for each.
+
+        Returns:
+            An array for each predictor, with a number for every trial. For a choice among three or
+            more events, it has a column for each of `trials.events`. With no response, return
+            `log_likelihood`, that of each trial's outcome.
+        """
+        raise InputError(f"the model {self.name!r} needs a method `predict`")
+
+    def predict_grid(self, trials: History, grid: Grid) -> Mapping[str, np.ndarray]:
+        """`predict` at every combination of values. Replace it if you can do that more quickly.
+
+        Args:
+            trials: What happened.
+            grid: The values of each parameter.
+
+        Returns:
+            The predictors, each with a first dimension for the combinations, of which the last
+            parameter changes fastest.
+        """
+        each = [
+            self.predict(trials, **dict(zip(grid, values, strict=True)))
+            for values in product(*(axis.tolist() for axis in grid.values()))
+        ]
+        if not all(isinstance(one, Mapping) or hasattr(one, "columns") for one in each):
+            raise InputError(f"the model {self.name!r} must return a dict of arrays, by predictor")
+        try:
+            return {name: np.array([one[name] for one in each], float) for name in each[0]}
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the model {self.name!r} must return the same arrays of numbers each time: {error}"
+            ) from None
+
+
+@dataclass(eq=False)
+class FromFunction(Learner):
+    """A function of the trials, as a model with no parameter."""
+
+    function: Callable[[History], Mapping[str, ArrayLike]]
+    name: str = field(default="learner")
+
+    def predict(self, trials: History, **parameters: Any) -> Mapping[str, ArrayLike]:
+        return self.function(trials)

@@ -1,0 +1,60 @@
+"""MEET trials for readouts that share a reservoir. program.py says the same for a full run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from meetcuda.backends.program import CUE, Column, rows
+from meetcuda.parameters import Parameters
+from meetcuda.rules import Rule
+from meetcuda.task.trials import OMISSION, UNTIMED, Trials
+
+ROWS_PER_PHASE = 4
+
+
+class Lessons(NamedTuple):
+    """`Span` and `Teaching` in csrc/readouts.h, each as (channels, trials, fields)."""
+
+    spans: np.ndarray
+    teaching: np.ndarray
+
+
+def can_share_reservoir(p: Parameters, rule: Rule) -> bool:
+    """Whether the spikes depend on the seed and the pauses alone, and readouts learn apart."""
+    return not (p.feedback_gain or p.stimulus_gain or rule.least_squares)
+
+
+def reservoir_program(jitter_steps: np.ndarray, p: Parameters) -> np.ndarray:
+    """The cues and pauses of (trials, phases), with each wait for an event logged in turn."""
+    phases = jitter_steps.size
+    program = rows(phases * ROWS_PER_PHASE).reshape(phases, ROWS_PER_PHASE, -1)
+    program[..., Column.STEPS] = 0, p.steps(p.baseline_ms), p.steps(p.cue_ms), p.post_cue_steps
+    program[:, 0, Column.STEPS] = jitter_steps.ravel()
+    program[:, 2, Column.INPUTS] = CUE
+    program[:, 3, Column.WHEN_AT] = np.arange(phases) * p.post_cue_steps
+    return program.reshape(phases * ROWS_PER_PHASE, -1)
+
+
+def _lessons(spans: list[np.ndarray | int], teaching: list[np.ndarray | int]) -> Lessons:
+    fields = np.broadcast_arrays(*spans, *teaching)
+    return Lessons(
+        np.stack(fields[:3], -1).astype(np.int32), np.stack(fields[3:], -1).astype(np.float32)
+    )
+
+
+def identity_lessons(trials: Trials, channels: int) -> Lessons:
+    """The identity readout sees one step, which is the trial's mean trace."""
+    return _lessons([trials.cue, 0, 1], [trials.event == np.arange(channels)[:, None], 0, 1, 0])
+
+
+def timing_lessons(trials: Trials, p: Parameters, rule: Rule, channels: int) -> Lessons:
+    chosen, learns = trials.event == np.arange(channels)[:, None], trials.isi_steps != UNTIMED
+    happens = learns & (trials.event != OMISSION)
+    onset = np.where(happens, trials.isi_steps, p.post_cue_steps)
+    # What a provisional rule gives back at the onset, nothing has read. So it need not be learned.
+    before = learns & (chosen | (not rule.provisional))
+    during = happens & (chosen | (not (rule.gated and p.gated)))
+    return _lessons(
+        [trials.cue, onset, onset + p.steps(p.event_ms)],
+        [chosen, before, during, during * p.gate_after_event],
+    )
