@@ -51,7 +51,8 @@ def baseline_columns(
     """For one person's rows: (trials, columns), with a constant first. NaN where one is unknown."""
     is_rt = fitting.kind == "rt"
     degree = 2 * is_rt if fitting.trend is None else fitting.trend
-    columns = [np.polynomial.legendre.legvander(np.linspace(-1, 1, len(rows)), degree)]
+    # Each power rises throughout, which is how the scoring knows a trend.
+    columns = [np.linspace(0, 1, len(rows))[:, None] ** np.arange(degree + 1)]
     if is_rt and fitting.trend is None:
         # People speed up over their first trials, just when a learner's surprise fades.
         columns.append(np.log(table["trial"][rows])[:, None])

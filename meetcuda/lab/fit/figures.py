@@ -67,7 +67,7 @@ def comparison(table: pd.DataFrame) -> Figure:
         for place, model in enumerate(colours):
             mean, _, high = estimate(values[model])
             _strip(axes, place, values[model], color=colours[model], alpha=0.5, linewidth=0)
-            axes.errorbar(place + 0.28, mean, high - mean, fmt="o", color="black")
+            axes.errorbar([place + 0.28], [mean], [high - mean], fmt="o", color="black")
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set_xticks(range(len(colours)), map(plain, colours), rotation=20)
         axes.set_ylabel(f"{measure}\nover the baseline")

@@ -69,10 +69,25 @@ class Scorer:
         # One training set for each fold, and last, all trials.
         self.train = self.fold != np.arange(folds + 1)[:, None]
         if kind in ("rt", "probability"):
-            self.solver = np.linalg.pinv(baseline * self.train[..., None], rcond=1e-9).swapaxes(
-                1, 2
-            )
-            self.base = ((self.response @ self.solver) @ baseline.T)[:, None]
+            rows = baseline * self.train[..., None]
+            self.solver = np.linalg.pinv(rows, rcond=1e-9).swapaxes(1, 2)
+            self.held = self._held(baseline).swapaxes(1, 2)
+            self.base = (self.response @ self.solver)[:, None] @ self.held
+
+    def _held(self, baseline: np.ndarray) -> np.ndarray:
+        """(sets, trials, columns): the baseline, never carried beyond a set's own trials."""
+        train, last = self.train[..., None], self.folds - 1
+        every = np.broadcast_to(baseline, (len(train), *baseline.shape))
+        held = every.clip(
+            every.min(axis=1, where=train, initial=np.inf, keepdims=True),
+            every.max(axis=1, where=train, initial=-np.inf, keepdims=True),
+        )
+        # A fitted trend is least sure at its ends, so the end folds take its level next to them.
+        trend = (np.diff(baseline, axis=0) > 0).all(axis=0)
+        for end, neighbour in ((0, 1), (last, last - 1)):
+            level = baseline[self.fold == neighbour].mean(axis=0)
+            held[end][np.ix_(self.fold == end, trend)] = level[trend]
+        return held
 
     def score(self, predictors: np.ndarray, signs: np.ndarray) -> Scores:
         """`predictors` is (candidates, columns, trials), or for a choice, with options last."""
@@ -105,7 +120,7 @@ class Scorer:
         """The baseline is taken out of the predictors first, which leaves tiny equations."""
         y, train, (count, width, trials) = self.response, self.train, predictors.shape
         flat = predictors.reshape(-1, trials)
-        rest = (flat - flat @ self.solver @ self.baseline.T).reshape(
+        rest = (flat - flat @ self.solver @ self.held).reshape(
             len(train), count, width, trials
         )
         seen, errors = rest * train[:, None, None], (y - self.base) * train[:, None]
@@ -128,9 +143,14 @@ class Scorer:
             )
 
         free, slopes = _with_signs(solve, signs, moments.shape)
-        shifts = (slopes[:, :, None] @ rest)[:, :, 0]
+        # Each slope shrinks by its own noise (James–Stein), so a useless predictor costs little.
+        t_squared = slopes**2 * sizes / variance(slopes)[..., None]
+        shifts = ((slopes * (1 - 1 / t_squared.clip(min=1)))[:, :, None] @ rest)[:, :, 0]
         predicted = self._within_training(self.base) + self._within_training(shifts)
-        spread = variance(slopes)[self.fold].T
+        # A new trial's error is larger than those that were fitted, by this much (Akaike's FPE).
+        seen_trials = train.sum(axis=1, keepdims=True)
+        fitted = np.minimum(self.baseline.shape[1] + (slopes != 0).sum(axis=2), seen_trials - 1)
+        spread = (variance(slopes) * (seen_trials + fitted) / (seen_trials - fitted))[self.fold].T
         squares = ((y - predicted) ** 2 / spread).clip(max=WILD_SD**2)
         held_out = -(squares + np.log(2 * np.pi * spread)) / 2
         return Scores(

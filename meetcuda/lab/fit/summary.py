@@ -5,7 +5,7 @@ import pandas as pd
 
 from meetcuda.analysis.statistics import Estimate, estimate
 from meetcuda.lab.fit.models import BASELINE, LATENCY
-from meetcuda.lab.fit.question import RATES, Question
+from meetcuda.lab.fit.question import Question
 
 GAIN = "log-likelihood gain per trial"
 # A model that only repeats the baseline differs from it by rounding.
@@ -117,10 +117,8 @@ def rate_recovery(recovery: pd.DataFrame) -> dict[tuple[str, str], float]:
     """For each model's parameters, the rank correlation of the true and the fitted values."""
     found = {}
     for model, own in _by_model(recovery[recovery.true_model == recovery.model]).items():
-        names = dict.fromkeys(
-            [*RATES, *(c.removeprefix("true_") for c in own if c != "true_model")]
-        )
-        for name in (n for n in names if f"true_{n}" in own and own[f"true_{n}"].notna().all()):
+        truths = own.drop(columns="true_model").filter(regex="^true_").dropna(axis=1)
+        for name in (column.removeprefix("true_") for column in truths):
             ranks = own[[f"true_{name}", name]].rank()
             found[model, name] = ranks.corr().iloc[0, 1] if own[name].nunique() > 1 else np.nan
     return found
