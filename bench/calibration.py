@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 import meetcuda
 from meetcuda.lab.fit.summary import credited
-from meetcuda.limits import core_count
+from meetcuda.machine import core_count
 
 TRIALS, BLOCK, EXPLAINED = 150, 25, 0.1
 MOST_FALSE, LEAST_FOUND = 0.1, 0.8

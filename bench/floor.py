@@ -11,9 +11,9 @@ import numpy as np
 
 from meetcuda.backends import choose_backend
 from meetcuda.backends.batch import Batch
-from meetcuda.backends.layout import Member, aligned_zeros, new_logs, pack_members
+from meetcuda.backends.layout import BatchMember, aligned_zeros, new_logs, pack_members
 from meetcuda.backends.program import NOT_LOGGED, Column
-from meetcuda.simulation.job import Job
+from meetcuda.simulation.meet.job import Job
 from workload import BUILDS, HERE, Contender, Timing, first_job
 
 
@@ -58,7 +58,7 @@ def floor(n_neurons: int, threads: int = 1) -> Contender:
     return contend
 
 
-def _spikes_by_step(job: Job, member: Member) -> tuple[np.ndarray, np.ndarray]:
+def _spikes_by_step(job: Job, member: BatchMember) -> tuple[np.ndarray, np.ndarray]:
     """Every step's spikes, the jitters included, and where each step's begin."""
     backend, shape = choose_backend("cpu"), job.setup.shape
     program = job.program(job.remaining)

@@ -1,4 +1,4 @@
-"""How well `readiness` and its rivals explain reaction times. docs/anticipation.md has the method."""
+"""How well `readiness` and its rivals explain reaction times. See docs/anticipation.md."""
 
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,9 @@ BUMPS = 41
 def studies(foreperiods: Path, cued: Path) -> dict[str, pd.DataFrame]:
     """Tables of trials, with `rt` in seconds. Go and no-go are one event."""
     tables = {
-        "three foreperiods": meetcuda.trials(foreperiods, by="subject", isi_column="foreperiod", unit="s")
+        "three foreperiods": meetcuda.trials(
+            foreperiods, by="subject", isi_column="foreperiod", unit="s"
+        )
     }
     for name, task, events in (("simple", "simpleRT", "go"), ("go/no-go", "gonogo", "go=go|no-go")):
         table = meetcuda.trials(cued, task=task, cue="cue", events=events, response="button press")

@@ -19,11 +19,11 @@ import peers
 import scaling
 import workload
 from meetcuda.backends.cuda import missing_for_cuda
-from meetcuda.backends.native import extension
 from meetcuda.cli.display import print_table
 from meetcuda.cli.info import processor
 from meetcuda.errors import check_known
-from meetcuda.limits import core_count
+from meetcuda.extension import extension
+from meetcuda.machine import core_count
 from race import Race
 
 RATE_TOLERANCE = 0.02

@@ -27,18 +27,14 @@ class Reservoir(TransformerMixin, BaseEstimator):
     def fit(self, utterances: list[np.ndarray], speakers: object = None) -> Self:
         frames = np.hstack(utterances)
         self.mean_, self.spread_ = frames.mean(axis=1), frames.std(axis=1)
-        self.simulator_ = meetcuda.Simulator(inputs=len(frames), input_gain=self.gain)
-        self.simulator_.run(steps=200)
-        self.rest_ = self.simulator_.state()
         return self
 
     def transform(self, utterances: list[np.ndarray]) -> np.ndarray:
-        return np.array([self._rates(utterance) for utterance in utterances])
-
-    def _rates(self, utterance: np.ndarray) -> np.ndarray:
-        inputs = ((utterance.T - self.mean_) / self.spread_).repeat(self.steps_per_frame, axis=0)
-        self.simulator_.restore(self.rest_)  # so that no utterance hears the one before
-        return self.simulator_.run(inputs, record=["spikes"], bin=len(inputs) // 2).spikes.ravel()
+        frames = [(utterance.T - self.mean_) / self.spread_ for utterance in utterances]
+        inputs = [each.repeat(self.steps_per_frame, axis=0) for each in frames]
+        simulator = meetcuda.Simulator(inputs=len(self.mean_), input_gain=self.gain)
+        outs = simulator.run_each(inputs, record=["spikes"], bin=self.steps_per_frame // 2)
+        return np.array([out.spikes.reshape(2, -1, 1000).mean(axis=1).ravel() for out in outs])
 
 
 (train, train_speakers), (test, test_speakers) = map(load_japanese_vowels, ("train", "test"))

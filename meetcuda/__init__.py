@@ -28,32 +28,32 @@ if TYPE_CHECKING:
     from meetcuda.readers.trials import trials
     from meetcuda.rules import Rule
     from meetcuda.simulation.free import free_run
-    from meetcuda.simulation.model import Model
-    from meetcuda.simulation.playing import Output
-    from meetcuda.simulation.recording import Recording
-    from meetcuda.simulation.run import rerun, run
+    from meetcuda.simulation.meet.model import Model
+    from meetcuda.simulation.meet.recording import Recording
+    from meetcuda.simulation.meet.run import rerun, run
+    from meetcuda.simulation.outputs import Output
     from meetcuda.simulation.simulator import Simulator
     from meetcuda.simulation.stepper import Stepper
     from meetcuda.storage.results import load_result, save_result
     from meetcuda.sweeps.collect import open_sweep, open_sweep_run
     from meetcuda.sweeps.runner import sweep
-    from meetcuda.task.blocks import Cue
-    from meetcuda.task.schedule import Block, Schedule
+    from meetcuda.task.blocks import Block, Cue
+    from meetcuda.task.schedule import Schedule
 
 keep_old_paths()
 
 # Each name is imported on first use, so that `meetcuda --help` does not wait for torch.
 _HOMES = {
-    "Block": "task.schedule",
+    "Block": "task.blocks",
     "Cue": "task.blocks",
     "FitOptions": "lab.fit.options",
     "History": "lab.fit.learner",
     "Learner": "lab.fit.learner",
-    "Model": "simulation.model",
+    "Model": "simulation.meet.model",
     "Network": "network",
-    "Output": "simulation.playing",
+    "Output": "simulation.outputs",
     "Parameters": "parameters",
-    "Recording": "simulation.recording",
+    "Recording": "simulation.meet.recording",
     "Rule": "rules",
     "Schedule": "task.schedule",
     "Simulator": "simulation.simulator",
@@ -74,8 +74,8 @@ _HOMES = {
     "recover": "lab.fit.api",
     "regressors": "lab.regression",
     "reproduce": "paper.reproduction",
-    "rerun": "simulation.run",
-    "run": "simulation.run",
+    "rerun": "simulation.meet.run",
+    "run": "simulation.meet.run",
     "save_regressors": "lab.outputs",
     "save_result": "storage.results",
     "select_cue": "analysis.cues",

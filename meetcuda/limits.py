@@ -1,8 +1,7 @@
 """The sizes past which meetcuda refuses at once. docs/long-runs.md lists them."""
 
 from meetcuda.errors import InputError
-from meetcuda.machine import available_memory as available_memory
-from meetcuda.machine import core_count as core_count
+from meetcuda.machine import available_memory
 
 MAX_NEURONS = 20_000
 MAX_TRIALS = 1_000_000

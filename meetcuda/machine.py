@@ -20,11 +20,11 @@ def core_count() -> int:
 
 def available_memory() -> int:
     """The bytes that this process can still take."""
-    room = [int(psutil.virtual_memory().available), *_room_in_groups()]
+    free = [int(psutil.virtual_memory().available), *_free_in_groups()]
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:
-        room.append(address_space - psutil.Process().memory_info().vms)
-    return max(0, min(room))
+        free.append(address_space - psutil.Process().memory_info().vms)
+    return max(0, min(free))
 
 
 def _core_quotas() -> Iterator[int]:
@@ -34,7 +34,7 @@ def _core_quotas() -> Iterator[int]:
             yield max(1, math.ceil(int(words[0]) / int(words[1])))
 
 
-def _room_in_groups() -> Iterator[int]:
+def _free_in_groups() -> Iterator[int]:
     for group in _groups("memory"):
         limit = _words(group, "memory.max", "memory.limit_in_bytes")
         if limit and limit[0].isdigit():

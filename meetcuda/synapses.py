@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from meetcuda.errors import BackendError
+from meetcuda.extension import extension
 from meetcuda.parameters import Parameters
 from meetcuda.streams import Purpose, stream
 
@@ -153,8 +154,6 @@ def draw_synapses(
 def _compiled_drawing() -> Callable[..., None] | None:
     """It is only quicker, so the reference backend can do without it."""
     try:
-        from meetcuda.backends.native import extension
-
         return extension().draw_levels
     except (BackendError, ImportError, OSError):
         return None

@@ -10,10 +10,10 @@ import pytest
 
 import meetcuda
 from meetcuda.backends import choose_backend
-from meetcuda.backends.layout import Logs, Member, Shape, State, initial_state, new_logs, stack
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.setup import Setup
-from meetcuda.task.program import Column
+from meetcuda.backends.layout import BatchMember, Logs, Shape, State, initial_state, new_logs, stack
+from meetcuda.backends.program import Column
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.setup import Setup
 from shim_library import ShimBackend
 
 RULES = ("hebbian", "calibrated", "force", "offline", "single")
@@ -68,7 +68,7 @@ def assert_same_bits(found, expected):
 class Case:
     """One network and a real program, for calling kernels directly."""
 
-    member: Member
+    member: BatchMember
     shape: Shape
     program: np.ndarray
     trials: int

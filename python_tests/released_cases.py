@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from meetcuda.simulation.setup import Setup
 
 import meetcuda
-from meetcuda.simulation.setup import Setup
 
 EVENTS_FILE = Path(__file__).parents[1] / "examples" / "simulated_events.tsv"
 SWITCH = [

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from meetcuda.simulation.setup import Setup
 
 import meetcuda
-from meetcuda.simulation.setup import Setup
 from released_cases import EVENTS_FILE, SWITCH, fingerprint, of_run
 
 CUED = {"cue": "cue", "events": ["tone", "flash"]}

@@ -20,7 +20,7 @@ from compiling import ROOT
 from meetcuda.cli import app
 from meetcuda.lab.columns import MEANINGS
 from meetcuda.readers.trial_table import OWN_COLUMNS
-from meetcuda.simulation.result import SCHEMA
+from meetcuda.schema import SCHEMA
 from meetcuda.sweeps.collect import STACKABLE
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -4,7 +4,7 @@ import pytest
 import meetcuda
 from helpers import quick_run
 from meetcuda.parameters import Parameters, resolve
-from meetcuda.simulation.result import stored_parameters
+from meetcuda.schema import stored_parameters
 
 
 @pytest.mark.parametrize(

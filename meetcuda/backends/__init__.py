@@ -28,9 +28,17 @@ def check_backend_name(name: str | Backend) -> None:
 
 
 def choose_backend(
-    name: str | Backend, networks: int = 1, threads: int = 1, shape: Shape = _PAPERS_SHAPE
+    name: str | Backend,
+    networks: int = 1,
+    threads: int = 1,
+    shape: Shape = _PAPERS_SHAPE,
+    stepped: bool = False,
 ) -> Backend:
-    """The named backend. "auto" takes a GPU if a short timing says that it would be quicker."""
+    """The named backend. "auto" takes a GPU if a short timing says that it would be quicker.
+
+    Args:
+        stepped: The networks will advance by the step kernel, so that is the one to time.
+    """
     if isinstance(name, Backend):
         return name
     check_backend_name(name)
@@ -52,12 +60,11 @@ def choose_backend(
     cpu = CpuBackend(variant)
     if shape.synapses and not variant and cpu.instruction_set == "avx512":
         cpu = CpuBackend("avx2")  # sparse delivery is scalar, and AVX-512 can slow the clock
-    # A GPU would have to fill in a sparse network's zeros, and read them.
-    could_win = not shape.synapses and (networks > threads or shape.n_neurons > ONE_BLOCK_NEURONS)
+    could_win = networks > threads or shape.n_neurons > ONE_BLOCK_NEURONS
     if kind == "auto" and could_win and cuda.has_gpu():
         try:
             gpu = cuda.cuda_backend(None)
-            return gpu if timing.gpu_wins(gpu, cpu, shape, networks, threads) else cpu
+            return gpu if timing.gpu_wins(gpu, cpu, shape, networks, threads, stepped) else cpu
         except RuntimeError as error:  # ours, and those of torch and of the CUDA runtime
             _warn_once(f"running on the CPU, because {error}")
     return cpu

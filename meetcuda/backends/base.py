@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from meetcuda.backends.layout import Logs, Member, ReadoutBank, Shape, Signals, State
+from meetcuda.backends.layout import BatchMember, Logs, ReadoutBank, Shape, Signals, State
+from meetcuda.errors import InputError
 
 COMPILED = "cpu or cuda"
 
@@ -41,6 +43,16 @@ class Kernel(ABC):
             Whether every network has reached the end.
         """
 
+    def prepare_step(self, state: State, program: np.ndarray, logs: Logs) -> "Stepping":
+        """Put these on the device, for the step kernel. `program` has one row for each network."""
+        raise InputError("a Stepper needs a compiled backend: 'auto', 'cpu' or 'cuda'")
+
+
+class Stepping(NamedTuple):
+    tensors: dict[str, Any]
+    """The state, `program`, `current` and the logs, by name. `launch` changes them in place."""
+    launch: Callable[[], None]
+
 
 class Backend(ABC):
     name: str
@@ -57,7 +69,7 @@ class Backend(ABC):
     """Whether it has `run_readouts`."""
 
     @abstractmethod
-    def load(self, members: Sequence[Member], shape: Shape) -> Kernel: ...
+    def load(self, members: Sequence[BatchMember], shape: Shape) -> Kernel: ...
 
     def run_readouts(self, bank: ReadoutBank) -> None:
         """Train and test every readout over the traces, changing its weights and outputs."""

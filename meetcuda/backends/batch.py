@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meetcuda.backends.base import Backend
+from meetcuda.backends.base import Backend, Stepping
 from meetcuda.backends.layout import (
+    BatchMember,
     Counter,
     Logs,
-    Member,
     Shape,
     Signals,
     State,
@@ -21,8 +21,8 @@ from meetcuda.backends.layout import (
 
 # Below this many weights a step is too short to share among threads.
 WEIGHTS_PER_THREAD = 8_000_000
-# A shorter turn would be spent on bringing the network back into the cache.
-TURNS_PER_BUDGET = 8
+# A network's share of a call must outlast bringing it back into the cache.
+NETWORKS_PER_BUDGET = 8
 
 
 class Divergence(NamedTuple):
@@ -41,7 +41,7 @@ class Batch:
 
     def __init__(
         self,
-        members: Sequence[Member],
+        members: Sequence[BatchMember],
         shape: Shape,
         backend: Backend,
         states: Sequence[State | None] = (),
@@ -52,8 +52,8 @@ class Batch:
         shares = shape.weight_bytes // WEIGHTS_PER_THREAD * (not shape.synapses)
         self.kernel.threads = max(1, min(threads, len(members) if len(members) > 1 else shares))
         # On a CPU, networks that wait for a thread lengthen the time between two pauses.
-        turns = math.ceil(len(members) / self.kernel.threads) if backend.threaded else 1
-        self.budget = max(1, backend.budget // math.ceil(turns / TURNS_PER_BUDGET))
+        each_thread = math.ceil(len(members) / self.kernel.threads) if backend.threaded else 1
+        self.budget = max(1, backend.budget // math.ceil(each_thread / NETWORKS_PER_BUDGET))
         starts = [
             state or initial_state(member, shape, backend.dtype)
             for member, state in zip(members, states or [None] * len(members), strict=True)
@@ -88,6 +88,12 @@ class Batch:
                 self._state = state
             self.kernel.holds_state = finished
         return finished
+
+    def prepare_step(self, rows: np.ndarray, logs: Logs) -> Stepping:
+        """The step kernel, on a copy of the state, with one row of a program for each network."""
+        return self.kernel.prepare_step(
+            stack([self.state], self.backend.dtype), rows[:, None], logs
+        )
 
     def find_divergence(
         self,

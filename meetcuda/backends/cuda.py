@@ -7,10 +7,11 @@ from pathlib import Path
 
 import torch
 
-from meetcuda.backends.native import NativeBackend, extension
+from meetcuda.backends.native import NativeBackend
 from meetcuda.backends.selfcheck import check_against_cpu
 from meetcuda.errors import BackendError
-from meetcuda.limits import available_memory
+from meetcuda.extension import extension
+from meetcuda.machine import available_memory
 
 # Enough blocks to fill the card. A larger batch would only hold finished results back.
 BLOCKS_PER_PROCESSOR = 4
@@ -93,6 +94,14 @@ class CudaBackend(NativeBackend):
         self.device = torch.device("cuda", index)
         self.name = str(self.device)
 
+    @property
+    def processors(self) -> int:
+        return torch.cuda.get_device_properties(self.device).multi_processor_count
+
+    def spread_blocks(self) -> int:
+        """How many blocks shared this thread's last program; 0 if each network had one."""
+        return load_kernels().meetcuda_spread_blocks()
+
     def batch_limit(self, bytes_each: int) -> int:
         free, _ = torch.cuda.mem_get_info(self.device)
         free += torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
@@ -101,11 +110,10 @@ class CudaBackend(NativeBackend):
                 f"one network needs about {bytes_each / 1e9:.1f} GB and {self.name} has "
                 f"{free / 1e9:.1f} GB free; use the backend 'cpu'"
             )
-        processors = torch.cuda.get_device_properties(self.device).multi_processor_count
         # A batch is put together in host memory, so it must fit there too, and the next is
         # loaded while this one runs.
         fitting = int(min(0.4 * free, 0.25 * available_memory()) // bytes_each)
-        return max(1, min(fitting, BLOCKS_PER_PROCESSOR * processors))
+        return max(1, min(fitting, BLOCKS_PER_PROCESSOR * self.processors))
 
 
 def cuda_backend(index: int | None = None) -> CudaBackend:
@@ -113,27 +121,23 @@ def cuda_backend(index: int | None = None) -> CudaBackend:
         raise BackendError(f"the backend 'cuda' cannot be used: {'; '.join(missing)}")
     if index is not None and index >= (count := torch.cuda.device_count()):
         raise BackendError(f"there is no GPU cuda:{index}; torch sees {count}")
-    found = _checked(index)
+    try:
+        found = _first_use(torch.cuda.current_device() if index is None else index)
+    except RuntimeError as error:
+        raise BackendError(_failure(error)) from None
     if isinstance(found, str):
         raise BackendError(found)
     return found
 
 
-def _checked(index: int | None) -> CudaBackend | str:
-    try:
-        return _first_use(torch.cuda.current_device() if index is None else index)
-    except RuntimeError as error:
-        return _failure(error)
-
-
 @cache
 def _first_use(index: int) -> CudaBackend | str:
-    """The backend, or why it cannot be trusted. Either is found out once."""
+    """The backend, or how it disagreed with the CPU. An error may pass, so it is not kept."""
     backend = CudaBackend(index)
     try:
         check_against_cpu(backend)
-    except RuntimeError as error:
-        return str(error) if isinstance(error, BackendError) else _failure(error)
+    except BackendError as error:
+        return str(error)
     return backend
 
 

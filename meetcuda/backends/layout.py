@@ -96,7 +96,7 @@ class Shape:
         return 2 * (self.weight_bytes + self.state_bytes) + 512 * self.width
 
 
-class Member(NamedTuple):
+class BatchMember(NamedTuple):
     """One network of a batch, with all else about it that never changes."""
 
     network: Network
@@ -113,6 +113,10 @@ class State(NamedTuple):
     covariance: np.ndarray
     outputs: np.ndarray
     counters: np.ndarray
+
+    @property
+    def synaptic_current(self) -> np.ndarray:
+        return self.neurons[:, NEURON_ROWS.index("synaptic_current")]
 
     def member(self, index: int) -> "State":
         """A view of one network, as a batch of one."""
@@ -190,7 +194,7 @@ def stack(states: Sequence[State], dtype: DTypeLike) -> State:
     return State(*arrays)
 
 
-def initial_state(member: Member, shape: Shape, dtype: DTypeLike) -> State:
+def initial_state(member: BatchMember, shape: Shape, dtype: DTypeLike) -> State:
     """A batch of one."""
     network, p, _ = member
     n, pool = shape.n_neurons, shape.pool_width
@@ -242,7 +246,7 @@ def new_logs(
 
 
 def pack_members(
-    members: Sequence[Member], shape: Shape, sparse: bool = False
+    members: Sequence[BatchMember], shape: Shape, sparse: bool = False
 ) -> dict[str, np.ndarray]:
     """The native ops' arguments that never change, by name.
 
@@ -271,7 +275,7 @@ def pack_members(
     }
 
 
-def _dense_weights(members: Sequence[Member], shape: Shape) -> dict[str, np.ndarray]:
+def _dense_weights(members: Sequence[BatchMember], shape: Shape) -> dict[str, np.ndarray]:
     n, width = shape.n_neurons, shape.width
     weights = aligned_zeros((len(members), shape.planes, width, width), np.uint8, huge=True)
     weights[:, 1:] = HIGH_BYTE_OFFSET  # a weight of zero, so that the padding gets no input
@@ -280,7 +284,7 @@ def _dense_weights(members: Sequence[Member], shape: Shape) -> dict[str, np.ndar
     return {"weights": weights}
 
 
-def _listed_weights(members: Sequence[Member], shape: Shape) -> dict[str, np.ndarray]:
+def _listed_weights(members: Sequence[BatchMember], shape: Shape) -> dict[str, np.ndarray]:
     lists = [m.network.synapses for m in members if isinstance(m.network.synapses, SparseSynapses)]
     if len(lists) < len(members):
         return _dense_weights(members, shape)
@@ -293,7 +297,7 @@ def _listed_weights(members: Sequence[Member], shape: Shape) -> dict[str, np.nda
     return {"weights": no_rows, "row_starts": starts, "synapses": entries}
 
 
-def _constants(member: Member, shape: Shape) -> list[float]:
+def _constants(member: BatchMember, shape: Shape) -> list[float]:
     network, p, _ = member
     values = {
         "dt": p.dt_ms,
@@ -332,3 +336,9 @@ def first_non_finite(state: State) -> str | None:
             row = finite.swapaxes(0, 1).reshape(array.shape[1], -1).all(axis=1).argmin()
             return names[row % len(names)]
     return None
+
+
+def diverged(state: State) -> dict[int, str]:
+    """For each network whose state is not finite, by its place, such a variable."""
+    places = range(len(state.counters)) if first_non_finite(state) else ()
+    return {place: name for place in places if (name := first_non_finite(state.member(place)))}

@@ -1,20 +1,18 @@
 """The compiled ops, `torch.ops.meetcuda.run_program` and `.step`, as a backend."""
 
-import importlib
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-from types import ModuleType
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from meetcuda.backends.base import Backend, Kernel
+from meetcuda.backends.base import Backend, Kernel, Stepping
 from meetcuda.backends.layout import (
     SCRATCH_ROWS,
+    BatchMember,
     Counter,
     Logs,
-    Member,
     ReadoutBank,
     Shape,
     Signals,
@@ -23,22 +21,7 @@ from meetcuda.backends.layout import (
     pack_members,
 )
 from meetcuda.errors import BackendError
-
-
-@cache
-def extension() -> ModuleType:
-    """The compiled CPU module. Importing it registers the ops."""
-    try:
-        module = importlib.import_module("meetcuda._cpu")
-    except ImportError as error:
-        raise BackendError(
-            f"the compiled kernel failed to load: {error}. Build it with `pip install -e .` in "
-            "the meetcuda folder, or ask for the much slower backend 'reference'"
-        ) from error
-    for op in ("run_program", "step", "run_readouts"):
-        # The ops only write into their arguments, so tracing has nothing to infer.
-        torch.library.register_fake(f"meetcuda::{op}", lambda *arguments, **keywords: None)
-    return module
+from meetcuda.extension import extension
 
 
 class NativeBackend(Backend):
@@ -58,7 +41,7 @@ class NativeBackend(Backend):
             for array, tensor in zip((bank.weights, bank.outputs), tensors[-2:], strict=True):
                 torch.from_numpy(array).copy_(tensor)
 
-    def load(self, members: Sequence[Member], shape: Shape) -> "NativeKernel":
+    def load(self, members: Sequence[BatchMember], shape: Shape) -> "NativeKernel":
         return NativeKernel(self, members, shape)
 
     def prepare_step(self, arguments: dict[str, Any]) -> Callable[[], None]:
@@ -89,7 +72,9 @@ class CpuBackend(NativeBackend):
 
 
 class NativeKernel(Kernel):
-    def __init__(self, backend: NativeBackend, members: Sequence[Member], shape: Shape) -> None:
+    def __init__(
+        self, backend: NativeBackend, members: Sequence[BatchMember], shape: Shape
+    ) -> None:
         self.backend = backend
         workspace = {
             "current": aligned_zeros((len(members), 0, shape.width), np.float32),
@@ -121,6 +106,11 @@ class NativeKernel(Kernel):
         held = self._held if self.holds_state else {}
         changing = state._asdict() | held | logs._asdict() | (signals or Signals())._asdict()
         return self.fixed | self.to_device(changing | {"program": program, "threads": self.threads})
+
+    def prepare_step(self, state: State, program: np.ndarray, logs: Logs) -> Stepping:
+        current = aligned_zeros((len(program), 1, state.neurons.shape[-1]), np.float32)
+        tensors = self.arguments(state, program, logs) | self.to_device({"current": current})
+        return Stepping(tensors, self.backend.prepare_step(tensors))
 
     def run(
         self,

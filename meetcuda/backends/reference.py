@@ -14,9 +14,9 @@ from meetcuda.backends.layout import (
     SHADOW,
     WHAT,
     WHEN,
+    BatchMember,
     Counter,
     Logs,
-    Member,
     ReadoutBank,
     Shape,
     Signals,
@@ -56,7 +56,7 @@ class ReferenceBackend(Backend):
             weights[own, cues[own]] = phi.T
             outputs[own, trial] = equations.readout(test, phi).T
 
-    def load(self, members: Sequence[Member], shape: Shape) -> Kernel:
+    def load(self, members: Sequence[BatchMember], shape: Shape) -> Kernel:
         return _ReferenceKernel([_Interpreter(member, shape, self) for member in members])
 
 
@@ -87,7 +87,7 @@ class _ReferenceKernel(Kernel):
 class _Interpreter:
     """One network: reads rows, calls the equations, and writes the logs."""
 
-    def __init__(self, member: Member, shape: Shape, backend: ReferenceBackend) -> None:
+    def __init__(self, member: BatchMember, shape: Shape, backend: ReferenceBackend) -> None:
         network, self.p, self.noise_key = member
         self.shape, self.dense = shape, backend.dense
         self.signals, self.cue = Signals(), 0

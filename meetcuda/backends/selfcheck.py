@@ -1,22 +1,34 @@
 """Short runs that a GPU must get right, to the bit, before it is trusted with a long one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from meetcuda.backends.batch import Batch
-from meetcuda.backends.layout import Member, Shape, Signals, aligned_zeros, new_logs
-from meetcuda.backends.native import CpuBackend, NativeBackend, NativeKernel
+from meetcuda.backends.layout import (
+    BatchMember,
+    ReadoutBank,
+    Shape,
+    Signals,
+    aligned_zeros,
+    new_logs,
+)
+from meetcuda.backends.native import CpuBackend, NativeBackend
 from meetcuda.backends.program import CUE, CUE_SHIFT, Column, Flag, rows
 from meetcuda.errors import BackendError
+from meetcuda.machine import core_count
 from meetcuda.network import Network, draw_network
 from meetcuda.parameters import Parameters
+from meetcuda.synapses import SparseSynapses
 
 STYLES = {"resident": 300, "strided": 1100, "spread": 2100}
 """A number of neurons at which each persistent kernel runs."""
 NETWORKS, CHANNELS, STEPS, SIGNALS, BIN = 2, 2, 30, 3, 7
+READOUTS = "readouts"
+"""In place of a style: the kernel that trains many readouts over one reservoir's traces."""
 _LEARN = Flag.LEARN | Flag.AVERAGE | Flag.READ_IDENTITY | Flag.LEARN_IDENTITY
 
 
@@ -30,21 +42,51 @@ class Case(NamedTuple):
     style: str
     least_squares: bool
     general: bool
+    sparse: bool = False
 
     def __str__(self) -> str:
-        return ", ".join(
-            [self.style, *["FORCE"] * self.least_squares, *["signals and cues"] * self.general]
-        )
+        extras = {
+            "FORCE": self.least_squares,
+            "signals and cues": self.general,
+            "sparse": self.sparse,
+        }
+        return ", ".join([self.style, *(name for name, on in extras.items() if on)])
 
 
 def cases() -> Iterator[Case]:
-    return (Case(*values) for values in product(STYLES, (False, True), (False, True)))
+    yield from (Case(*values) for values in product(STYLES, (False, True), (False, True)))
+    yield Case("spread", False, False, sparse=True)
+    yield Case(READOUTS, False, False)
 
 
 def differences(case: Case, backend: NativeBackend) -> list[str]:
     """The names of the arrays in which this backend departs from the portable CPU kernel."""
-    members = [_member(case, seed) for seed in range(NETWORKS)]
-    expected, found = (_run(case, members, each) for each in (CpuBackend("portable"), backend))
+    run: Callable[[NativeBackend], dict[str, bytes]] = _run_readouts
+    if case.style != READOUTS:
+        run = partial(_run, case, [_member(case, seed) for seed in range(NETWORKS)])
+    expected, found = run(CpuBackend("portable")), run(backend)
+    return [name for name in expected if expected[name] != found[name]]
+
+
+def barrier_differences(
+    backend: NativeBackend, p: Parameters, networks: int, steps: int, least_squares: bool
+) -> list[str]:
+    """The same for a long run of networks that are spread over many blocks.
+
+    Each has its own noise, and spiking is chaotic, so one stale read changes the final state.
+    """
+    network = draw_network(p, 0)
+    listed = network.synapses.entries if isinstance(network.synapses, SparseSynapses) else ()
+    shape = Shape(p.n_neurons, p.pool_size, CHANNELS, least_squares, synapses=len(listed))
+    members = [BatchMember(network, p, key) for key in range(networks)]
+    program = rows(networks, steps=steps, flags=Flag.LEARN, gate=3, teacher=1)[:, None]
+
+    def run(on: NativeBackend) -> dict[str, bytes]:
+        batch = Batch(members, shape, on, threads=core_count())
+        batch.run(program, new_logs(networks, shape, np.float32))
+        return {name: array.tobytes() for name, array in batch.state._asdict().items()}
+
+    expected, found = run(CpuBackend()), run(backend)
     return [name for name in expected if expected[name] != found[name]]
 
 
@@ -58,9 +100,10 @@ def check_against_cpu(backend: NativeBackend) -> None:
             )
 
 
-def _member(case: Case, seed: int) -> Member:
+def _member(case: Case, seed: int) -> BatchMember:
     n = STYLES[case.style]
     p = Parameters(n_neurons=n, pool_share=70 / n, noise_sd=1.0, forgetting=0.999)
+    p = p.model_copy(update={"connection_density": 0.01}) if case.sparse else p
     network = draw_network(p, seed)
     if case.general:
         arrays = network.arrays()
@@ -71,7 +114,7 @@ def _member(case: Case, seed: int) -> Member:
             "bank_steps": np.array([1, 256]) / 2000,
         }
         network = Network.restore(arrays, network.pool_size)
-    return Member(network, p, seed)
+    return BatchMember(network, p, seed)
 
 
 def _signals(shape: Shape) -> Signals:
@@ -93,10 +136,16 @@ def _signals(shape: Shape) -> Signals:
     )
 
 
-def _run(case: Case, members: list[Member], backend: NativeBackend) -> dict[str, bytes]:
+def _run(case: Case, members: list[BatchMember], backend: NativeBackend) -> dict[str, bytes]:
     p, variants = members[0].parameters, 1 + case.general
     shape = Shape(
-        p.n_neurons, p.pool_size, CHANNELS, case.least_squares, planes=variants, cues=variants
+        p.n_neurons,
+        p.pool_size,
+        CHANNELS,
+        case.least_squares,
+        planes=variants,
+        cues=variants,
+        synapses=int(case.sparse),
     )
     table = rows(3, steps=STEPS // 3, gate=3, teacher=1, label=1, what_at=range(3))
     table[:, Column.FLAGS] = Flag.MARK, _LEARN | case.general << CUE_SHIFT, _LEARN
@@ -121,7 +170,37 @@ def _run(case: Case, members: list[Member], backend: NativeBackend) -> dict[str,
     written = logs._asdict() | (signals.logs() if signals else {})
     found = {name: array.tobytes() for name, array in written.items()}
 
-    assert isinstance(batch.kernel, NativeKernel)
-    arguments = batch.kernel.arguments(batch.state, program[:, 2:].copy(), logs)
-    backend.prepare_step(arguments)()
-    return found | {name: arguments[name].cpu().numpy().tobytes() for name in batch.state._fields}
+    tensors, launch = batch.prepare_step(program[:, 2].copy(), logs)
+    launch()
+    return found | {name: tensors[name].cpu().numpy().tobytes() for name in batch.state._fields}
+
+
+def _run_readouts(backend: NativeBackend) -> dict[str, bytes]:
+    """A number of readouts that fills no vector or block, some of which sit a trial out."""
+    random, count, trials, width = np.random.default_rng(0), 37, 3, 96
+    found: dict[str, bytes] = {}
+
+    def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+        array = aligned_zeros(values.shape, dtype)
+        array[:] = values
+        return array
+
+    for deferred in (False, True):
+        cues, onsets = (
+            random.integers(low, high, (count, trials)) for low, high in ((-1, 2), (0, STEPS))
+        )
+        bank = ReadoutBank(
+            traces=aligned(random.random((trials, 2, STEPS, width)) / 10),
+            spans=aligned(np.stack([cues, onsets, onsets + BIN], axis=-1), np.int32),
+            teaching=aligned(random.integers(3, size=(count, trials, 4)) / 2),
+            rates=aligned(random.random(count)),
+            weights=aligned_zeros((count, 2, width), np.float32),
+            outputs=aligned_zeros((count, trials, STEPS), np.float32),
+            deferred=deferred,
+        )
+        backend.run_readouts(bank)
+        found |= {
+            f"{'deferred ' * deferred}{n}": getattr(bank, n).tobytes()
+            for n in ("weights", "outputs")
+        }
+    return found

@@ -7,15 +7,15 @@ from functools import cache
 
 from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Batch
-from meetcuda.backends.layout import Member, Shape, new_logs
+from meetcuda.backends.layout import BatchMember, Shape, new_logs
 from meetcuda.backends.program import Flag, rows
 from meetcuda.network import draw_network
-from meetcuda.parameters import Parameters
+from meetcuda.parameters import resolve
 
 # Larger networks take too long to draw, and would only favour the GPU more.
 MAX_TIMED_NEURONS = 5000
 MAX_TIMED_BYTES = 500_000_000
-_timed: dict[tuple[str, Shape, int], float] = {}
+_timed: dict[tuple[str, Shape, int, bool], float] = {}
 
 
 def seconds_per_step(run: Callable[[int], object], least_seconds: float) -> float:
@@ -34,18 +34,18 @@ def seconds_per_step(run: Callable[[int], object], least_seconds: float) -> floa
 
 
 @cache
-def _member(n_neurons: int, pool_size: int) -> Member:
-    p = Parameters(n_neurons=n_neurons, pool_share=pool_size / n_neurons)
-    return Member(draw_network(p, 0), p, 0)
+def _member(shape: Shape) -> BatchMember:
+    n = shape.n_neurons
+    density = {"connection_density": shape.synapses / n**2} if shape.synapses else {}
+    p = resolve("paper", {"n_neurons": n, "pool_share": shape.pool_size / n} | density)
+    return BatchMember(draw_network(p, 0), p, 0)
 
 
 def time_batch(
     backend: Backend, shape: Shape, networks: int, threads: int = 1, least_seconds: float = 0.02
 ) -> float:
     """The seconds in which so many networks all advance by one learning step."""
-    batch = Batch(
-        [_member(shape.n_neurons, shape.pool_size)] * networks, shape, backend, threads=threads
-    )
+    batch = Batch([_member(shape)] * networks, shape, backend, threads=threads)
     logs = new_logs(networks, shape, backend.dtype)
     return seconds_per_step(
         lambda steps: batch.run(
@@ -55,20 +55,40 @@ def time_batch(
     )
 
 
-def gpu_wins(gpu: Backend, cpu: Backend, shape: Shape, networks: int, threads: int) -> bool:
+def time_steps(
+    backend: Backend, shape: Shape, networks: int, threads: int = 1, least_seconds: float = 0.02
+) -> float:
+    """The same by the step kernel, which takes a launch a step and never spreads a network."""
+    batch = Batch([_member(shape)] * networks, shape, backend, threads=threads)
+    logs = new_logs(networks, shape, backend.dtype, spike_steps=1)
+    tensors, launch = batch.prepare_step(rows(networks, flags=Flag.LEARN, gate=1), logs)
+
+    def run(steps: int) -> None:
+        for _ in range(steps):
+            launch()
+        tensors["counters"].cpu()  # it waits for the device
+
+    return seconds_per_step(run, least_seconds)
+
+
+def gpu_wins(
+    gpu: Backend, cpu: Backend, shape: Shape, networks: int, threads: int, stepped: bool = False
+) -> bool:
     """Times networks like these on both, once in a process."""
-    limit = gpu.batch_limit(shape.working_bytes)
-    n = min(shape.n_neurons, MAX_TIMED_NEURONS)
-    like = Shape(
-        n, max(1, shape.pool_size * n // shape.n_neurons), shape.channels, shape.least_squares
+    limit, n = gpu.batch_limit(shape.working_bytes), min(shape.n_neurons, MAX_TIMED_NEURONS)
+    pool, synapses = (
+        shape.pool_size * n // shape.n_neurons,
+        shape.synapses * n**2 / shape.n_neurons**2,
     )
+    like = Shape(n, max(1, pool), shape.channels, shape.least_squares, synapses=math.ceil(synapses))
     at_once = max(1, min(networks, limit, MAX_TIMED_BYTES // like.working_bytes))
 
     def seconds(backend: Backend, count: int) -> float:
-        if (key := (backend.name, like, count)) not in _timed:
-            _timed[key] = time_batch(backend, like, count)
+        if (key := (backend.name, like, count, stepped)) not in _timed:
+            _timed[key] = (time_steps if stepped else time_batch)(backend, like, count)
         return _timed[key]
 
-    # Spare cores share a large network, at best in proportion.
-    rounds = networks / threads if n == MAX_TIMED_NEURONS else math.ceil(networks / threads)
+    # Spare cores share a large dense network, at best in proportion.
+    shared = n == MAX_TIMED_NEURONS and not (shape.synapses or stepped)
+    rounds = networks / threads if shared else math.ceil(networks / threads)
     return seconds(gpu, at_once) * networks / at_once < seconds(cpu, 1) * rounds

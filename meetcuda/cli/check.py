@@ -7,6 +7,7 @@ from meetcuda.cli.info import installation
 from meetcuda.errors import MeetcudaError
 
 if TYPE_CHECKING:
+    from meetcuda.backends.cuda import CudaBackend
     from meetcuda.backends.native import NativeBackend
     from meetcuda.backends.selfcheck import Case
 
@@ -20,6 +21,7 @@ WORKLOADS = (
     ("spread", 10_000, 1, False),
 )
 STEPPED_NETWORKS = 64
+BARRIER_STEPS, QUICK_BARRIER_STEPS = 5000, 50
 
 
 def check(*, quick: bool = False) -> None:
@@ -28,7 +30,7 @@ def check(*, quick: bool = False) -> None:
     It takes about a minute with a GPU. The report is Markdown, to paste into an issue.
 
     Args:
-        quick: Compare the kernels, and time only one small network.
+        quick: Compare the kernels briefly, and time only one small network.
     """
     from meetcuda.backends import selfcheck
 
@@ -41,8 +43,15 @@ def check(*, quick: bool = False) -> None:
         cells = {b.name: _attempt(_compare, case, b) for b in (*cpus, *gpus)}
         failed |= {name for name, cell in cells.items() if cell != "same"}
         _row(case, *cells.values())
+    if gpus:
+        print("\nThe barrier between blocks, on a full card, against the CPU:\n")
+        _header("GPU", "neurons", "networks", "steps", "result")
+    for gpu in gpus:
+        for row in _barrier(gpu, quick):
+            failed |= set() if str(row[-1]).startswith("same") else {gpu.name}
+            _row(gpu.name, *row)
 
-    timed = [cpus[0], *(gpu for gpu in gpus[:1] if gpu.name not in failed)]
+    timed: list[NativeBackend] = [cpus[0], *(gpu for gpu in gpus[:1] if gpu.name not in failed)]
     print("\nMicroseconds for one step of one network, with learning; the CPU uses all cores:\n")
     _header("GPU kernel", "neurons", "networks", *(backend.name for backend in timed))
     for row in _timings(timed, quick):
@@ -54,11 +63,12 @@ def check(*, quick: bool = False) -> None:
     print(f"\nAll kernels agree.{'' if gpus else ' No GPU was checked or timed.'}")
 
 
-def _backends() -> tuple[list["NativeBackend"], list["NativeBackend"]]:
+def _backends() -> tuple[list["NativeBackend"], list["CudaBackend"]]:
     import torch
 
     from meetcuda.backends import cuda
-    from meetcuda.backends.native import CpuBackend, extension
+    from meetcuda.backends.native import CpuBackend
+    from meetcuda.extension import extension
 
     cards = 0 if cuda.missing_for_cuda() else torch.cuda.device_count()
     cpus: list[NativeBackend] = [CpuBackend(name) for name in extension().instruction_sets()]
@@ -72,10 +82,30 @@ def _compare(case: "Case", backend: "NativeBackend") -> str:
     return f"DIFFERS in {', '.join(names)}" if names else "same"
 
 
+def _barrier(gpu: "CudaBackend", quick: bool) -> Iterator[tuple[object, ...]]:
+    """Many networks with a barrier each, and then one whose barrier spans the card."""
+    from meetcuda.backends import selfcheck
+    from meetcuda.parameters import resolve
+
+    def compare(neurons: int, density: float, networks: int, force: bool) -> str:
+        sizes = {"n_neurons": neurons, "pool_share": 300 / neurons, "connection_density": density}
+        p = resolve("paper", sizes | {"noise_sd": 1})
+        if names := selfcheck.barrier_differences(gpu, p, networks, steps, force):
+            return f"DIFFERS in {', '.join(names)}"
+        blocks = gpu.spread_blocks()
+        return f"same, on {blocks} blocks" if blocks else "same, but the card refused to spread it"
+
+    steps = QUICK_BARRIER_STEPS if quick else BARRIER_STEPS
+    # The smallest network that is spread takes up to 17 blocks, so these fill every processor.
+    loads = (2100, 0.3, max(1, gpu.processors // 2), True), (20_000, 0.01, 1, False)
+    for neurons, density, networks, force in loads[: 1 if quick else None]:
+        yield neurons, networks, steps, _attempt(compare, neurons, density, networks, force)
+
+
 def _timings(backends: list["NativeBackend"], quick: bool) -> Iterator[tuple[object, ...]]:
     from meetcuda.backends.layout import Shape
     from meetcuda.backends.timing import time_batch
-    from meetcuda.limits import core_count
+    from meetcuda.machine import core_count
 
     def persistent(backend: "NativeBackend", shape: Shape, networks: int) -> str:
         return f"{1e6 * time_batch(backend, shape, networks, core_count(), 0.5) / networks:.3g}"

@@ -21,8 +21,8 @@ def info() -> None:
 def installation() -> Iterator[str]:
     import torch
 
-    from meetcuda.backends.native import extension
-    from meetcuda.limits import available_memory, core_count
+    from meetcuda.extension import extension
+    from meetcuda.machine import available_memory, core_count
 
     yield f"meetcuda {__version__}, Python {platform.python_version()}, torch {torch.__version__}"
     free_gb = available_memory() / 1e9

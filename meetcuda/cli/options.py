@@ -9,7 +9,7 @@ from meetcuda.errors import InputError, check_known
 from meetcuda.readers.options import TrialOptions
 
 if TYPE_CHECKING:
-    from meetcuda.simulation.recording import Recording
+    from meetcuda.simulation.meet.recording import Recording
 
 
 Changes = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]
@@ -80,7 +80,7 @@ class RecordOptions:
     def recording(self) -> "Recording":
         from meetcuda.backends.layout import PROBE_VARIABLES
         from meetcuda.readers.numbers import parse_ranges
-        from meetcuda.simulation.recording import Recording
+        from meetcuda.simulation.meet.recording import Recording
 
         names = [name.strip() for name in self.record.split(",")] if self.record else []
         for name in names:

@@ -18,11 +18,12 @@ from meetcuda.errors import DivergenceError
 from meetcuda.lab.beliefs import UNTRAINED, latest_trials, timing_of_readout
 from meetcuda.limits import check_memory
 from meetcuda.rules import as_rule
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.recording import Recording
-from meetcuda.simulation.setup import Setup
-from meetcuda.simulation.shared import STRETCH_BYTES, Pupil, run_shared
-from meetcuda.simulation.workers import Workers, as_finished, thread_count
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.recording import Recording
+from meetcuda.simulation.meet.setup import Setup
+from meetcuda.simulation.meet.shared import STRETCH_BYTES, TrialSequence, run_shared
+from meetcuda.simulation.meet.workers import Workers
+from meetcuda.simulation.threads import as_finished, thread_count
 from meetcuda.task.lessons import can_share_reservoir
 from meetcuda.task.trials import Trials, draw_trials
 
@@ -124,7 +125,10 @@ class ReadingPlan:
         def one_pass(requests: list[Request]) -> dict[Request, Readings]:
             collector, setup = _Collector(requests, count), requests[0].setup
             run_shared(
-                [Pupil(r.trials, r.what_rates, r.when_rates * bool(r.parts)) for r in requests],
+                [
+                    TrialSequence(r.trials, r.what_rates, r.when_rates * bool(r.parts))
+                    for r in requests
+                ],
                 setup.parameters,
                 setup.rule,
                 setup.shape.channels,
@@ -204,19 +208,19 @@ class _Collector:
         self.after: Readings = {}
         self.lock = threading.Lock()
 
-    def add(self, pupils: slice, trials: slice, what: np.ndarray, when: np.ndarray) -> None:
+    def add(self, sequences: slice, trials: slice, what: np.ndarray, when: np.ndarray) -> None:
         found = {"what": what}
         if self.parts:
             found |= timing_of_readout(
-                when, self.coming[pupils, :, trials], self.window, self.parts
+                when, self.coming[sequences, :, trials], self.window, self.parts
             )
         for name, values in found.items():
             shape = (len(self.requests), values.shape[1], self.coming.shape[2], *values.shape[3:])
             with self.lock:
                 if name not in self.after:
                     self.after[name] = np.zeros(shape, values.dtype)
-            self.after[name][pupils, :, trials] = values
-        self.count(int((self.lengths[pupils] - trials.start).clip(0, what.shape[2]).sum()))
+            self.after[name][sequences, :, trials] = values
+        self.count(int((self.lengths[sequences] - trials.start).clip(0, what.shape[2]).sum()))
 
     def readings(self) -> dict[Request, Readings]:
         found = {}

@@ -27,8 +27,9 @@ from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.readers.sources import TrialSource
 from meetcuda.readers.time_scale import note_jitter
 from meetcuda.rules import Rule, as_rule
-from meetcuda.simulation.setup import Seeds, Setup, as_seeds, resolve_model
-from meetcuda.simulation.workers import Progress, counting
+from meetcuda.simulation.meet.setup import Setup
+from meetcuda.simulation.settings import Seeds, as_seeds, resolve_model
+from meetcuda.simulation.threads import Progress, counting
 from meetcuda.storage.formats import REGRESSORS
 from meetcuda.task.scoring import fuse
 from meetcuda.task.trials import Trials, draw_trials

@@ -15,8 +15,9 @@ from meetcuda.paper.findings import Findings
 from meetcuda.paper.report import Section, write_markdown, write_report
 from meetcuda.paper.runs import MEASURE, Runs
 from meetcuda.parameters import Overrides, resolve
-from meetcuda.simulation.setup import Seeds, as_seeds
-from meetcuda.simulation.workers import Progress, Workers
+from meetcuda.simulation.meet.workers import Workers
+from meetcuda.simulation.settings import Seeds, as_seeds
+from meetcuda.simulation.threads import Progress
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import REPRODUCTION
 from meetcuda.storage.tables import write_table

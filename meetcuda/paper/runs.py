@@ -13,8 +13,8 @@ import xarray as xr
 from meetcuda.errors import located
 from meetcuda.paper.experiments import EXPERIMENTS
 from meetcuda.parameters import resolve
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.setup import Setup
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.setup import Setup
 from meetcuda.storage.formats import REPRODUCTION
 from meetcuda.storage.results import write_netcdf
 from meetcuda.sweeps.store import RunStore

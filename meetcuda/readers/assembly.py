@@ -22,7 +22,7 @@ from meetcuda.readers.ledger import Ledger, listing
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.rows import REMOVED, SourceRows
 from meetcuda.readers.sources import Source
-from meetcuda.readers.table import Table, column_key
+from meetcuda.readers.table import CellTable, column_key
 from meetcuda.readers.trial_rows import TrialRows
 from meetcuda.readers.trial_table import (
     TIMES,
@@ -62,7 +62,7 @@ class Failures:
 
 def assemble(
     name: str,
-    read: Sequence[tuple[Source, Sequence[Table]]],
+    read: Sequence[tuple[Source, Sequence[CellTable]]],
     options: TrialOptions,
     ledger: Ledger,
     failures: Failures,

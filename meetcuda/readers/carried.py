@@ -8,10 +8,10 @@ import numpy as np
 
 from meetcuda.readers.columns import Cells
 from meetcuda.readers.rows import RunTrials, SourceRows
-from meetcuda.readers.table import Column, column_key
+from meetcuda.readers.table import CellColumn, column_key
 from meetcuda.readers.trial_table import narrowed, users_column
 
-Part = tuple[Cells, np.ndarray, np.ndarray]
+StretchResult = tuple[Cells, np.ndarray, np.ndarray]
 """A table's column, the rows of its trials, and those trials' places among all."""
 
 
@@ -24,7 +24,7 @@ def carried_columns(
         places = count + np.arange(len(trials["row"]))
         by_source[source].append(np.array([trials["row"], trials["cue_row"], places]))
         count += len(places)
-    parts: dict[str, list[Part]] = {}
+    parts: dict[str, list[StretchResult]] = {}
     for source, own in by_source.items():
         rows, cue_rows, places = np.hstack(own)
         for heading, column in _headings(source, list(parts)).items():
@@ -39,7 +39,7 @@ def carried_columns(
     return columns, units
 
 
-def _headings(source: SourceRows, known: Sequence[str]) -> dict[str, Column]:
+def _headings(source: SourceRows, known: Sequence[str]) -> dict[str, CellColumn]:
     """A heading that an earlier file spelled a little differently names the same column."""
     columns = source.table.columns
     repeats = Counter(column.heading for column in columns)
@@ -56,7 +56,7 @@ def _headings(source: SourceRows, known: Sequence[str]) -> dict[str, Column]:
     return headings
 
 
-def _typed(parts: Sequence[Part], count: int) -> tuple[np.ndarray, str]:
+def _typed(parts: Sequence[StretchResult], count: int) -> tuple[np.ndarray, str]:
     """Numbers if every file has them in one unit, and else the text as it stands."""
     typed = [cells.typed(rows) for cells, rows, _ in parts]
     units = {found[1] for found in typed if found and not np.isnan(found[0]).all()}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from meetcuda.errors import InputError
 from meetcuda.readers.numbers import decimal_marks, parse_quantity
-from meetcuda.readers.table import MISSING, Cell, Column, Table
+from meetcuda.readers.table import MISSING, Cell, CellColumn, CellTable
 
 NO_RESPONSE = frozenset(
     {"none", "-", "--", "[]", ".", "miss", "missed", "timeout", "no response", "no_response"}
@@ -38,7 +38,7 @@ class Cells:
         codes: Each row's place among them.
     """
 
-    def __init__(self, parsed: "ParsedTable", column: Column) -> None:
+    def __init__(self, parsed: "ParsedTable", column: CellColumn) -> None:
         self.parsed, self.table, self.column = parsed, parsed.table, column
         at = column.position
         cells = [row.cells[at] if at < len(row.cells) else "" for row in self.table.rows]
@@ -152,15 +152,15 @@ class ParsedTable:
         times: The names of the columns that hold times, if the table has them.
     """
 
-    def __init__(self, table: Table, times: Iterable[str | None] = ()) -> None:
+    def __init__(self, table: CellTable, times: Iterable[str | None] = ()) -> None:
         self.table, self._times = table, [name for name in times if name]
-        self._cells: dict[Column, Cells] = {}
+        self._cells: dict[CellColumn, Cells] = {}
 
     def __len__(self) -> int:
         return len(self.table.rows)
 
-    def __getitem__(self, name: str | Column) -> Cells:
-        column = name if isinstance(name, Column) else self.table.column(name)
+    def __getitem__(self, name: str | CellColumn) -> Cells:
+        column = name if isinstance(name, CellColumn) else self.table.column(name)
         if column not in self._cells:
             self._cells[column] = Cells(self, column)
         return self._cells[column]

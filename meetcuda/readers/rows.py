@@ -9,7 +9,7 @@ from meetcuda.readers.columns import Cells, ParsedTable
 from meetcuda.readers.filters import conditions
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.sources import Source
-from meetcuda.readers.table import Table
+from meetcuda.readers.table import CellTable
 
 REMOVED = "removed by --where"
 RunTrials = dict[str, np.ndarray]
@@ -26,7 +26,7 @@ class SourceRows(ParsedTable):
         findings: Sentences for the ledger.
     """
 
-    def __init__(self, source: Source, table: Table, options: TrialOptions, file: str) -> None:
+    def __init__(self, source: Source, table: CellTable, options: TrialOptions, file: str) -> None:
         times = [options.onset_column, options.duration_column, options.isi_column]
         super().__init__(table, [*times, options.event_onset_column])
         self.source, self.options, self.file = source, options, file

@@ -15,12 +15,12 @@ from meetcuda.parameters import Parameters
 from meetcuda.readers.labels import Labels, Names, label_key
 from meetcuda.readers.numbers import as_ms, as_share, parse_quantity
 from meetcuda.readers.options import TrialOptions, as_options
-from meetcuda.readers.table import Cell, Column, Row, Table, read_table, tidy
+from meetcuda.readers.table import Cell, CellColumn, CellTable, Row, read_table, tidy
 from meetcuda.readers.text import read_toml
 from meetcuda.readers.time_scale import note_jitter, wanted_scale
 from meetcuda.readers.trials import sequence_from, trial_headers
-from meetcuda.task.blocks import Cue
-from meetcuda.task.schedule import Block, Latency, Schedule, check_latency
+from meetcuda.task.blocks import Block, Cue, Latency
+from meetcuda.task.schedule import Schedule, check_latency
 
 _EVENT_COLUMN = re.compile(r"(p|isi)(?:[ _.-]+(.+)|\s*\((.+)\))", re.IGNORECASE)
 
@@ -57,10 +57,10 @@ def _schedule(blocks: tuple[Block, ...], path: Path) -> Schedule:
     return Schedule(blocks, path.stem, tuple(events), cues=tuple(cues))
 
 
-def _from_table(table: Table, p: Parameters) -> Schedule:
+def _from_table(table: CellTable, p: Parameters) -> Schedule:
     check_limit(f"blocks in {table.path}", len(table.rows), MAX_BLOCKS)
     names: dict[str, str] = {}
-    columns: dict[str, dict[str, Column]] = {"p": {}, "isi": {}}
+    columns: dict[str, dict[str, CellColumn]] = {"p": {}, "isi": {}}
     for column in table.columns:
         if found := _EVENT_COLUMN.fullmatch(column.name):
             with located(f"{table.path}, column {column.heading!r}"):
@@ -97,7 +97,7 @@ def _from_table(table: Table, p: Parameters) -> Schedule:
 
 
 def _with_cues(
-    table: Table, column: Column, spellings: Names, rows: list[tuple[Row, Block]]
+    table: CellTable, column: CellColumn, spellings: Names, rows: list[tuple[Row, Block]]
 ) -> Block:
     """One block from a row for each of its cues."""
     cues: dict[str, Cue] = {}
@@ -120,7 +120,11 @@ def _with_cues(
 
 
 def _block(
-    table: Table, row: Row, shares: dict[str, Column], times: dict[str, Column], p: Parameters
+    table: CellTable,
+    row: Row,
+    shares: dict[str, CellColumn],
+    times: dict[str, CellColumn],
+    p: Parameters,
 ) -> Block:
     probability, isi = {}, {}
     for event in shares:

@@ -17,7 +17,7 @@ from meetcuda.errors import InputError, check_known
 from meetcuda.readers.bids import BidsFolder, BidsName, in_recorded_order, naturally
 from meetcuda.readers.ledger import Ledger, listing
 from meetcuda.readers.options import TrialOptions
-from meetcuda.readers.table import Headers, Table, frame_table, read_table, read_tables
+from meetcuda.readers.table import CellTable, Headers, frame_table, read_table, read_tables
 
 MAX_FILES = 100_000
 ALL_SHEETS = "*"
@@ -30,7 +30,7 @@ _ORDERS = {
     "given": "Runs are in the order given.",
 }
 TrialSource: TypeAlias = (
-    str | PathLike[str] | pd.DataFrame | Table | Sequence[str | PathLike[str] | pd.DataFrame]
+    str | PathLike[str] | pd.DataFrame | CellTable | Sequence[str | PathLike[str] | pd.DataFrame]
 )
 
 
@@ -52,9 +52,9 @@ class Source:
     in_bids_folder: bool = False
     recording: dict[str, Any] = field(default_factory=dict)
 
-    def read(self, headers: Headers, options: TrialOptions, ledger: Ledger) -> list[Table]:
+    def read(self, headers: Headers, options: TrialOptions, ledger: Ledger) -> list[CellTable]:
         """There are several only if all sheets of a workbook were asked for."""
-        if isinstance(self.frame, Table):
+        if isinstance(self.frame, CellTable):
             return [self.frame]
         if self.frame is not None:
             return [frame_table(self.frame, self.path, headers)]
@@ -81,7 +81,7 @@ def find_sources(
     given: TrialSource, headers: Headers, options: TrialOptions, ledger: Ledger
 ) -> tuple[str, list[Source]]:
     """The experiment's name, and its runs."""
-    if isinstance(given, Table):
+    if isinstance(given, CellTable):
         return given.path.name, [Source(given.path, given.path.name, BidsName(given.path), given)]
     items = [given] if isinstance(given, pd.DataFrame) else listed("files", given, MAX_FILES)
     if not items:

@@ -19,7 +19,7 @@ from meetcuda.readers.ledger import Ledger
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.rows import REMOVED
 from meetcuda.readers.sheets import cell_text
-from meetcuda.readers.table import Row, Table
+from meetcuda.readers.table import CellTable, Row
 from meetcuda.readers.trial_table import (
     COLUMNS,
     DESIGNS,
@@ -54,7 +54,7 @@ _STILL_APPLY = (
 _TEXT = ("participant", "session", "file", "response")
 
 
-def is_stored(table: Table) -> bool:
+def is_stored(table: CellTable) -> bool:
     return set(HEADER) <= {column.heading for column in table.columns}
 
 
@@ -74,7 +74,7 @@ def sidecar_of(path: Path) -> Mapping[str, Any]:
     return stored if isinstance(stored, dict) else {}
 
 
-def from_stored(table: Table, attrs: Mapping[str, Any], options: TrialOptions) -> TrialTable:
+def from_stored(table: CellTable, attrs: Mapping[str, Any], options: TrialOptions) -> TrialTable:
     """The table alone is enough. Its attrs or sidecar add the names for outputs, and the ledger."""
     for field in fields(options):
         if field.name not in _STILL_APPLY and getattr(options, field.name) != field.default:

@@ -19,7 +19,7 @@ from meetcuda.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINES, check_limit
 from meetcuda.readers.numbers import UNITS, as_ms, as_share, decimal_marks, parse_quantity
 from meetcuda.readers.sheets import frame_lines, is_workbook, workbook_sheets
 from meetcuda.readers.text import NUL, read_text
-from meetcuda.task.schedule import check_event_name
+from meetcuda.task.blocks import check_event_name
 
 DELIMITERS = "\t;,"
 HEADER_WITHIN_ROWS = 100
@@ -48,7 +48,7 @@ def column_key(name: str) -> str:
     return re.sub(r"[ _.-]", "", tidy(name).casefold())
 
 
-class Column(NamedTuple):
+class CellColumn(NamedTuple):
     position: int
     heading: str
     name: str
@@ -56,16 +56,16 @@ class Column(NamedTuple):
     unit: str
 
 
-def parse_heading(position: int, heading: str) -> Column:
+def parse_heading(position: int, heading: str) -> CellColumn:
     found = _UNIT_SUFFIX.fullmatch(heading)
     name, unit = (found[1] or found[3], (found[2] or found[4]).lower()) if found else ("", "")
     # In p(S) and isi(S), the S is an event.
     if unit not in UNITS or (name.lower() in ("p", "isi") and heading.endswith("(S)")):
-        return Column(position, heading, heading, "")
-    return Column(position, heading, name, UNITS[unit])
+        return CellColumn(position, heading, heading, "")
+    return CellColumn(position, heading, name, UNITS[unit])
 
 
-def columns_named(columns: Iterable[Column], name: str) -> list[Column]:
+def columns_named(columns: Iterable[CellColumn], name: str) -> list[CellColumn]:
     """Those with this very name, or else those that differ from it only in case and spacing."""
     columns, key = list(columns), column_key(name)
     return (
@@ -82,20 +82,20 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     path: Path
-    columns: list[Column]
+    columns: list[CellColumn]
     rows: list[Row]
     delimiter: str
     guessed_encoding: bool
     sheet: str | None = None
     skipped: Mapping[str, int] = field(default_factory=dict)
     """How many lines under the header are no rows, by reason."""
-    numeric: Sequence[Column] | None = None
+    numeric: Sequence[CellColumn] | None = None
     """The columns that may show the decimal mark; all if None."""
-    _found: dict[str, Column | None] = field(default_factory=dict, repr=False, compare=False)
+    _found: dict[str, CellColumn | None] = field(default_factory=dict, repr=False, compare=False)
 
-    def find(self, name: str) -> Column | None:
+    def find(self, name: str) -> CellColumn | None:
         if name not in self._found:
             found = columns_named(self.columns, name)
             if len(found) > 1:
@@ -103,7 +103,7 @@ class Table:
             self._found[name] = found[0] if found else None
         return self._found[name]
 
-    def column(self, name: str) -> Column:
+    def column(self, name: str) -> CellColumn:
         if column := self.find(name):
             return column
         headings = ", ".join(column.heading for column in self.columns)
@@ -115,7 +115,7 @@ class Table:
         """What to add to a message that shows these labels, if they may be garbled."""
         return encoding_advice(shown, self.guessed_encoding)
 
-    def cell(self, row: Row, column: Column) -> "Cell":
+    def cell(self, row: Row, column: CellColumn) -> "Cell":
         text = row.cells[column.position] if column.position < len(row.cells) else ""
         return Cell(self, row, column, text)
 
@@ -139,9 +139,9 @@ class Table:
 
 
 class Cell(NamedTuple):
-    table: Table
+    table: CellTable
     row: Row
-    column: Column
+    column: CellColumn
     text: str
 
     @property
@@ -201,14 +201,14 @@ class NoHeaderError(InputError):
 
 def read_table(
     path: Path, headers: Headers, encoding: str | None = None, sheet: str | None = None
-) -> Table:
+) -> CellTable:
     """Read the table under the first row that has all the columns of one of `headers`."""
     return read_tables(path, headers, encoding, sheet)[0][0]
 
 
 def read_tables(
     path: Path, headers: Headers, encoding: str | None = None, sheet: str | None = None
-) -> tuple[list[Table], list[str]]:
+) -> tuple[list[CellTable], list[str]]:
     """A text file's table, or a workbook's tables and the names of its other sheets."""
     if not is_workbook(path):
         text = read_text(path, encoding)
@@ -233,7 +233,7 @@ def read_tables(
     return full, others + [t.sheet or "" for t in tables if t.sheet not in [f.sheet for f in full]]
 
 
-def frame_table(frame: Any, name: Path, headers: Headers) -> Table:
+def frame_table(frame: Any, name: Path, headers: Headers) -> CellTable:
     """A pandas DataFrame as a table. Its rows are counted from 0, as by iloc."""
     lines = enumerate(frame_lines(frame), -1)
     rows = (Row(number, [tidy(cell) or "n/a" for cell in line]) for number, line in lines)
@@ -246,10 +246,10 @@ def _under_header(
     headers: Headers,
     guessed: bool = False,
     has_comments: bool = True,
-) -> Table:
+) -> CellTable:
     """One name alone is weak evidence, as a title may be just that. So it counts last."""
     widest: list[str] = []
-    weak: list[tuple[list[Column], Iterable[Row], str]] = []
+    weak: list[tuple[list[CellColumn], Iterable[Row], str]] = []
     for delimiter, rows in readings:
         top = list(islice(rows, HEADER_WITHIN_ROWS))
         for place, row in enumerate(top):
@@ -315,12 +315,12 @@ def _tidied(path: Path, lines: Iterable[tuple[int, list[str]]]) -> Iterator[Row]
 
 def _checked(
     path: Path,
-    columns: list[Column],
+    columns: list[CellColumn],
     rows: Iterable[Row],
     delimiter: str,
     guessed: bool,
     has_comments: bool,
-) -> Table:
+) -> CellTable:
     headings, kept, skipped = [column.heading for column in columns], [], Counter[str]()
     for row in rows:
         if has_comments and _is_comment(row):
@@ -329,7 +329,7 @@ def _checked(
             skipped["repeating the header"] += 1
         else:
             kept.append(row)
-    table = Table(path, columns, kept, delimiter, guessed, skipped=skipped)
+    table = CellTable(path, columns, kept, delimiter, guessed, skipped=skipped)
     if not table.rows:
         raise NoHeaderError(f"{table.path} has a header but no rows")
     for row in table.rows:

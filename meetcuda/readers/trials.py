@@ -7,14 +7,14 @@ import pandas as pd
 
 from meetcuda.errors import InputError, check_known
 from meetcuda.readers.assembly import Failures, assemble
-from meetcuda.readers.doubts import note_doubts
 from meetcuda.readers.ledger import Ledger
+from meetcuda.readers.notes import warn_of_oddities
 from meetcuda.readers.options import TrialOptions, as_options, reaction_range
 from meetcuda.readers.responses import named_event, with_responses
 from meetcuda.readers.sequence import TrialSequence
 from meetcuda.readers.sources import Source, TrialSource, find_sources
 from meetcuda.readers.stored_trials import HEADER, from_stored, is_stored, sidecar_of
-from meetcuda.readers.table import Table, read_table
+from meetcuda.readers.table import CellTable, read_table
 from meetcuda.readers.trial_table import TrialTable
 
 
@@ -34,7 +34,7 @@ def read_experiment(
     """The table, and the files that were read. `response` may name the labels of some rows."""
     ledger, failures, headers = Ledger(), Failures(), trial_headers(options)
     name, sources = find_sources(given, headers, options, ledger)
-    read: list[tuple[Source, list[Table]]] = []
+    read: list[tuple[Source, list[CellTable]]] = []
     for source in sources:
         read.append((source, []))
         with failures.of(source):
@@ -43,7 +43,7 @@ def read_experiment(
     stored = [(source, t) for source, tables in read for t in tables if is_stored(t)]
     if not stored:
         table = assemble(name, read, options, ledger, failures, response)
-        note_doubts(table, options)
+        warn_of_oddities(table, options)
         return table, paths
     (source, first), *_ = stored
     if len(sources) > 1:
@@ -59,7 +59,7 @@ def read_experiment(
 
 def _read(
     source: Source, headers: list[list[str]], options: TrialOptions, ledger: Ledger
-) -> list[Table]:
+) -> list[CellTable]:
     if isinstance(source.frame, pd.DataFrame) and set(HEADER) <= set(source.frame):
         headers = [list(HEADER)]
     return source.read(headers, options, ledger)
@@ -128,7 +128,7 @@ def read_trials(path: Path, options: TrialOptions) -> TrialSequence:
     return sequence_from(table, options)
 
 
-def sequence_from(table: Table, options: TrialOptions) -> TrialSequence:
+def sequence_from(table: CellTable, options: TrialOptions) -> TrialSequence:
     """One model's trials, from one table."""
     if options.by or len((found := read_experiment(table, options)[0]).groups) > 1:
         raise InputError("--by is for regressors and fits; pick one group's rows with --where")

@@ -1,1 +1,1 @@
-"""Running the model: from settings, through a backend, to a result."""
+"""The engine that drives a batch, and `Simulator` and `Stepper`. The MEET task is in `meet`."""

@@ -9,6 +9,7 @@ from meetcuda.backends.base import Backend
 from meetcuda.errors import InputError
 from meetcuda.network import Network
 from meetcuda.parameters import Overrides
+from meetcuda.simulation.settings import HEBBIAN_PARAMETERS, warn_of_unused
 from meetcuda.simulation.simulator import Simulator
 
 MAX_STEPS = 2**30
@@ -43,6 +44,7 @@ def free_run(
     if not isinstance(network, Network):
         raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")
     steps = whole_number("steps", steps, 0, MAX_STEPS)
+    warn_of_unused(HEBBIAN_PARAMETERS, "a free run learns nothing", preset, params)
     options: dict[str, Any] = {"preset": preset, "params": params, "backend": backend}
     simulator = Simulator(seed, network=network.without_feedback(), **options)
     return simulator.run(steps=steps, record=["spikes"]).spikes[0]

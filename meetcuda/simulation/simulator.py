@@ -1,7 +1,11 @@
 """`Simulator`: arrays in, arrays out, at the kernels' speed."""
 
-from collections.abc import Collection, Sequence
+import threading
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import cycle
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,15 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from meetcuda.arguments import listed, plain, real_number, whole_number
-from meetcuda.backends import choose_backend
+from meetcuda.arguments import listed, plain, switch, whole_number
 from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Batch
 from meetcuda.backends.layout import (
     SHADOW,
     WHAT,
     WHEN,
-    Member,
+    BatchMember,
     Shape,
     State,
     aligned_zeros,
@@ -25,25 +28,37 @@ from meetcuda.backends.layout import (
     stack,
 )
 from meetcuda.errors import InputError, check_known
-from meetcuda.limits import MAX_EVENTS, MAX_SIGNALS, check_memory, core_count
-from meetcuda.network import Network, draw_network
+from meetcuda.limits import MAX_EVENTS
+from meetcuda.machine import core_count
+from meetcuda.network import Network
 from meetcuda.parameters import Overrides, Parameters, overrides, resolve
 from meetcuda.rules import RULES, Rule, as_rule
-from meetcuda.simulation.playing import RECORDABLE, Output, play
-from meetcuda.simulation.setup import Seeds, as_seeds, resolve_model, shape_of
-from meetcuda.simulation.signals import Script, as_numbers, check_finite, device_of
+from meetcuda.simulation.attributes import FixedSettings
+from meetcuda.simulation.engine import backend_for, draw_member
+from meetcuda.simulation.outputs import RECORDABLE, Output, run_arrays
+from meetcuda.simulation.sequences import SequenceRunner, at_rest, read_sequences
+from meetcuda.simulation.settings import (
+    INPUT_PARAMETERS,
+    TRIAL_PARAMETERS,
+    Seeds,
+    as_seeds,
+    resolve_model,
+    shape_of,
+    unused_by,
+    warn_of_unused,
+)
+from meetcuda.simulation.step_arrays import StepArrays, device_of
+from meetcuda.simulation.threads import thread_count
+from meetcuda.simulation.weights import for_each_network, frozen, input_weights_for
 from meetcuda.storage.arrays import load_arrays, save_arrays
 from meetcuda.storage.files import check_output
 from meetcuda.storage.formats import SIMULATOR
-from meetcuda.streams import Purpose, noise_key, normal, stream
 
 # The presets' rates suit a sigmoid, whose slope is at most a quarter. A linear readout diverges.
 LINEAR_RATES = {"learning_rate_when": 0.1, "force_gain": 1.0}
-# Standardised inputs then move a neuron about as much as the biases differ.
-TOTAL_GAIN = 5.0
 
 
-class Simulator:
+class Simulator(FixedSettings):
     """A batch of networks, one for each seed, that keeps its state from one `run` to the next.
 
     Args:
@@ -69,6 +84,9 @@ class Simulator:
         >>> out.outputs.shape, out.traces.shape
         ((4, 500, 2), (4, 500, 300))
     """
+
+    _fixed = ("seeds", "inputs", "outputs", "readout", "rule", "parameters", "networks")
+    _arguments = ("input_gain", "preset", "params", "network", "threads")
 
     def __init__(
         self,
@@ -97,39 +115,28 @@ class Simulator:
         if self.readout == "linear":
             p = resolve(preset, LINEAR_RATES | overrides(params))
         self.parameters: Parameters = p
+        reason = "it is for the MEET trial, and a Simulator follows your inputs, teacher and gate"
+        warn_of_unused((*TRIAL_PARAMETERS, *INPUT_PARAMETERS), reason, preset, params)
+        warn_of_unused(*unused_by(self.rule), preset, params)
         self.outputs = whole_number("outputs", outputs, 1, MAX_EVENTS)
         self._threads = None if threads is None else whole_number("threads", threads, 1)
         shape = self._shape(network or p)
-        weights = _input_weights(self.seeds, inputs, input_weights, input_gain, shape)
-        chosen = self._choose(backend, shape)
-        self._load([network or draw_network(p, seed) for seed in self.seeds], weights, chosen)
+        weights = input_weights_for(self.seeds, inputs, input_weights, input_gain, shape)
+        chosen = backend_for(backend, len(self.seeds), self._threads or core_count(), shape)
+        self._load([draw_member(p, seed, network) for seed in self.seeds], weights, chosen)
 
     def _shape(self, sized: Network | Parameters) -> Shape:
         return replace(shape_of(sized, self.outputs, self.rule), linear=self.readout == "linear")
 
-    def _choose(self, backend: str | Backend, shape: Shape) -> Backend:
-        chosen = choose_backend(backend, len(self.seeds), self._threads or core_count(), shape)
-        check_memory(
-            len(self.seeds) * (shape.working_bytes + chosen.extra_bytes(shape)), "use fewer seeds"
-        )
-        return chosen
-
     def _load(
-        self, networks: Sequence[Network], input_weights: np.ndarray, backend: Backend
+        self, members: Sequence[BatchMember], input_weights: np.ndarray, backend: Backend
     ) -> None:
-        self.networks, shape = tuple(networks), self._shape(networks[0])
-        self.inputs = input_weights.shape[1]
-        self._input_weights = aligned_zeros(
-            (len(networks), self.inputs, shape.width), backend.dtype
-        )
+        self.networks = tuple(member.network for member in members)
+        self.inputs, shape = input_weights.shape[1], self._shape(self.networks[0])
+        self._input_weights = aligned_zeros((len(members), self.inputs, shape.width), backend.dtype)
         self._input_weights[..., : shape.n_neurons] = input_weights
-        members = [
-            Member(network, self.parameters, noise_key(seed))
-            for network, seed in zip(networks, self.seeds, strict=True)
-        ]
-        self._batch = Batch(
-            members, shape, backend, threads=min(self._threads or core_count(), core_count())
-        )
+        self._lock = threading.RLock()
+        self._batch = Batch(members, shape, backend, threads=thread_count(self._threads))
         self._start = self._batch.state
 
     def __repr__(self) -> str:
@@ -155,7 +162,8 @@ class Simulator:
         """Advance every network, one step for each row of the arrays.
 
         An array is shared by the batch, or has one more dimension in front, for each network.
-        After an error or Ctrl-C, the state is as it was before the call.
+        After an error or Ctrl-C, the state is as it was before the call. Calls from several
+        threads run one after another.
 
         Args:
             inputs: (steps, inputs). Zero if left out.
@@ -186,24 +194,79 @@ class Simulator:
         }
         given |= {"read_identity": read_identity, "learn_identity": learn_identity}
         device = device_of(*given.values())
-        script = Script.read(given, steps, len(self.seeds), self.inputs, self.outputs)
-        record = listed("things to record", () if record is None else record, 100)
-        for name in record:
-            check_known("thing to record", name, RECORDABLE)
-        before = self._batch.state
-        try:
-            output = play(
-                self._batch,
-                script,
-                self._input_weights,
-                record,
-                whole_number("bin", bin, 1),
-                self.seeds,
+        arrays = StepArrays.read(given, steps, len(self.seeds), self.inputs, self.outputs)
+        recording = _recording(record, bin)
+        with self._all_or_nothing() as batch:
+            output = run_arrays(
+                batch, arrays, self._input_weights, *recording, self.seeds, self._check
             )
             return output if device is None else output.to(device)
-        except BaseException:
-            self._batch.state = before
-            raise
+
+    def run_each(
+        self,
+        inputs: Iterable[ArrayLike],
+        teacher: Iterable[ArrayLike | None] | None = None,
+        gate: Iterable[ArrayLike | None] | float | None = None,
+        *,
+        record: Collection[str] = (),
+        bin: int = 1,
+        average: Iterable[ArrayLike] | None = None,
+        label: ArrayLike | None = None,
+    ) -> list[Output]:
+        """Run sequences of any lengths, each from rest. What is learned carries over.
+
+        The bits are those of `reset(keep_weights=True)` and `run` for each in order. Sequences
+        that teach nothing run side by side.
+
+        Args:
+            inputs: An array for each sequence, as `run` takes it.
+            teacher: For each sequence an array, a row of outputs to hold throughout, or None.
+            gate: One number for all that have a teacher, or for each sequence a number or an array.
+            record: "traces", "spikes" and "identity", which is read on each sequence's last step.
+            bin: Average what is returned over this many steps.
+            average: For each sequence, true on the steps that the identity readout sees; all if
+                None.
+            label: For each sequence, the number of its output from 0, or a row of 0 and 1. The
+                identity readout learns it on the last step, after it is read.
+
+        Returns:
+            An `Output` for each sequence.
+
+        Examples:
+            >>> simulator = meetcuda.Simulator(inputs=1, outputs=2)
+            >>> sequences = [np.full(60, 1.0), np.full(80, -1.0)]
+            >>> _ = simulator.run_each(sequences * 5, label=[0, 1] * 5)
+            >>> outs = simulator.run_each(sequences, record=["identity"])
+            >>> [int(out.identity[0, -1].argmax()) for out in outs]
+            [0, 1]
+        """
+        recording = _recording(record, bin)
+        given = {"inputs": inputs, "teacher": teacher, "gate": gate, "average": average}
+        sizes = len(self.seeds), self.inputs, self.outputs
+        sequences, device = read_sequences(given, label, "identity" in recording[0], *sizes)
+        with self._all_or_nothing() as batch:
+            runner = SequenceRunner(batch, self._start, self._input_weights, self.seeds, *recording)
+            outputs = runner.run(sequences, self._check, thread_count(self._threads))
+            return outputs if device is None else [output.to(device) for output in outputs]
+
+    def _check(self, arrays: StepArrays) -> None:
+        arrays.check_values()
+        if self.readout == "sigmoid" and arrays.teaches_beyond(0, 1):
+            warnings.warn(
+                "the teacher goes beyond 0 to 1, which a sigmoid readout cannot reach; scale it, "
+                "or use readout='linear'",
+                stacklevel=4,
+            )
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[Batch]:
+        with self._lock:
+            before = self._batch.state
+            try:
+                yield self._batch
+            except BaseException:
+                self._batch.state = before
+                raise
 
     @property
     def backend(self) -> str:
@@ -213,7 +276,7 @@ class Simulator:
     @property
     def input_weights(self) -> np.ndarray:
         """(networks, inputs, neurons), read-only."""
-        return _frozen(self._input_weights[..., : self._batch.shape.n_neurons])
+        return frozen(self._input_weights[..., : self._batch.shape.n_neurons])
 
     @property
     def weights(self) -> np.ndarray:
@@ -234,18 +297,23 @@ class Simulator:
         self._set_readout("identity_weights", values, [WHAT])
 
     def _readout(self, row: int) -> np.ndarray:
-        return _frozen(self._batch.state.readouts[:, row, :, : self._batch.shape.pool_size])
+        return frozen(self._state().readouts[:, row, :, : self._batch.shape.pool_size])
 
     def _set_readout(self, name: str, values: ArrayLike, rows: list[int]) -> None:
         pool = self._batch.shape.pool_size
-        array = _for_each_network(name, values, (len(self.seeds), self.outputs, pool))
-        state = self.state()
-        state.readouts[:, rows, :, :pool] = array[:, None]
-        self._batch.state = state
+        array = for_each_network(name, values, (len(self.seeds), self.outputs, pool))
+        with self._lock:
+            state = self.state()
+            state.readouts[:, rows, :, :pool] = array[:, None]
+            self._batch.state = state
+
+    def _state(self) -> State:
+        with self._lock:
+            return self._batch.state
 
     def state(self) -> State:
         """A copy of all that changes: the neurons, the filters, the weights and the clock."""
-        return stack([self._batch.state], self._batch.backend.dtype)
+        return stack([self._state()], self._batch.backend.dtype)
 
     def restore(self, state: State) -> None:
         """Go back to a state.
@@ -262,11 +330,21 @@ class Simulator:
                 )
         if variable := first_non_finite(state):
             raise InputError(f"the state's {variable} is not finite")
-        self._batch.state = stack([state], self._batch.backend.dtype)
+        with self._lock:
+            self._batch.state = stack([state], self._batch.backend.dtype)
 
-    def reset(self) -> None:
-        """Go back to the state in which it was made, with nothing learned."""
-        self._batch.state = self._start
+    def reset(self, keep_weights: bool = False) -> None:
+        """Go back to the state in which it was made.
+
+        Args:
+            keep_weights: Keep all that was learned, and put only the neurons and the filters at
+                rest. The noise goes on, so a repeated sequence gets new noise.
+        """
+        keep_weights = switch("keep_weights", keep_weights)
+        with self._lock:
+            self._batch.state = (
+                at_rest(self._batch.state, self._start) if keep_weights else self._start
+            )
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the networks and their state as one safetensors file.
@@ -303,7 +381,7 @@ class Simulator:
         return self._rebuild, (*self._contents(), self._batch.backend, self._threads)
 
     def _contents(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        arrays = self._batch.state._asdict() | {"input_weights": self.input_weights}
+        arrays = self._state()._asdict() | {"input_weights": self.input_weights}
         distinct = list(dict.fromkeys(self.networks))
         for index, network in enumerate(distinct):
             arrays |= network.stored(f"network{index}.")
@@ -327,42 +405,16 @@ class Simulator:
             Network.restore(arrays, facts["pool_size"], f"network{index}.")
             for index in range(facts["networks"])
         ]
-        chosen = self._choose(backend, self._shape(networks[0]))
-        self._load(networks * (len(self.seeds) // len(networks)), arrays["input_weights"], chosen)
+        shape, p = self._shape(networks[0]), self.parameters
+        chosen = backend_for(backend, len(self.seeds), threads or core_count(), shape)
+        members = [draw_member(p, seed, own) for seed, own in zip(self.seeds, cycle(networks))]
+        self._load(members, arrays["input_weights"], chosen)
         self.restore(State(*(arrays[name] for name in State._fields)))
         return self
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
-    """A copy on which an edit fails, where it would otherwise silently do nothing."""
-    copy = array.copy()
-    copy.flags.writeable = False
-    return copy
-
-
-def _for_each_network(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    array = as_numbers(name, values)
-    if array.shape not in (shape, shape[1:]):
-        raise InputError(
-            f"{name} has shape {array.shape}; it must be {shape[1:]}, or {shape} for each network"
-        )
-    check_finite(name, array)
-    return np.broadcast_to(array, shape)
-
-
-def _input_weights(
-    seeds: Sequence[int],
-    inputs: int | None,
-    given: ArrayLike | None,
-    gain: float | None,
-    shape: Shape,
-) -> np.ndarray:
-    if inputs is None:
-        found = () if given is None else as_numbers("input_weights", given).shape
-        inputs = found[-2] if len(found) > 1 else 0
-    size = (whole_number("inputs", inputs, 0, MAX_SIGNALS), shape.n_neurons)
-    check_memory(len(seeds) * (shape.working_bytes + 16 * size[0] * size[1]), "use fewer seeds")
-    if given is not None:
-        return _for_each_network("input_weights", given, (len(seeds), *size))
-    gain = TOTAL_GAIN / max(1, size[0]) ** 0.5 if gain is None else real_number("input_gain", gain)
-    return np.array([gain * normal(stream(seed, Purpose.SIGNALS), size) for seed in seeds])
+def _recording(record: Collection[str], bin: int) -> tuple[list[str], int]:
+    names = listed("things to record", () if record is None else record, 100)
+    for name in names:
+        check_known("thing to record", name, RECORDABLE)
+    return names, whole_number("bin", bin, 1)

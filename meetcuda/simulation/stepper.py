@@ -1,42 +1,52 @@
 """The step kernel, for closing your own loop around the model."""
 
+import threading
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from meetcuda.arguments import indices, whole_number
-from meetcuda.backends import choose_backend
+from meetcuda.arguments import indices, switch, whole_number
 from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Batch
 from meetcuda.backends.layout import (
-    Member,
+    BatchMember,
     Shape,
     State,
-    aligned_zeros,
-    first_non_finite,
+    diverged,
     new_logs,
 )
-from meetcuda.backends.native import NativeBackend, NativeKernel
 from meetcuda.backends.program import CUE, NOT_LOGGED, Flag, rows
 from meetcuda.errors import DivergenceError, InputError
-from meetcuda.limits import MAX_EVENTS, check_memory, core_count
-from meetcuda.network import Network, draw_network
+from meetcuda.limits import MAX_EVENTS
+from meetcuda.machine import core_count
+from meetcuda.network import Network
 from meetcuda.parameters import Overrides
-from meetcuda.simulation.setup import Seeds, as_seeds, resolve_model, shape_of
-from meetcuda.streams import noise_key
+from meetcuda.simulation.attributes import FixedSettings
+from meetcuda.simulation.engine import backend_for, draw_member, left_the_range
+from meetcuda.simulation.overshoot import warn_of_overshoot
+from meetcuda.simulation.settings import (
+    TRIAL_PARAMETERS,
+    Seeds,
+    as_seeds,
+    resolve_model,
+    shape_of,
+    unused_by,
+    warn_of_unused,
+)
 
 Channels = Collection[int]
+_WRITABLE = ("when", "what", "voltage", "current", "controls")
 # Arithmetic on an enum's members takes microseconds.
 _LEARN, _DEFER, _AVERAGE, _MARK, _READ_IDENTITY, _LEARN_IDENTITY = (flag.value for flag in Flag)
 
 
-class Stepper:
+class Stepper(FixedSettings):
     """A batch of networks, one for each seed, that advance one step a call.
 
     Use it when the next input depends on the last output. The tensors below are on the backend's
-    device. They are updated in place and never replaced.
+    device. They are updated in place and never replaced, so assigning to one copies into it.
 
     Args:
         seeds: One seed or several.
@@ -64,6 +74,9 @@ class Stepper:
         (4, 2)
     """
 
+    _fixed = ("seeds", "channels", "spikes")
+    _arguments = ("least_squares", "preset", "params", "parameters", "network", "backend")
+
     def __init__(
         self,
         seeds: Seeds = 0,
@@ -75,35 +88,42 @@ class Stepper:
         network: Network | None = None,
         backend: str | Backend = "auto",
     ) -> None:
-        p, rule = resolve_model("force" if least_squares else "hebbian", preset, params, network)
+        rule = "force" if switch("least_squares", least_squares) else "hebbian"
+        p, _ = resolve_model(rule, preset, params, network)
+        warn_of_unused(
+            TRIAL_PARAMETERS,
+            "it is for the MEET trial, and a Stepper follows `set`",
+            preset,
+            params,
+        )
+        warn_of_unused(*unused_by(rule), preset, params)
         self.seeds = as_seeds(seeds)
-        self.channels = channels = whole_number("channels", channels, 1, MAX_EVENTS)
-        size, shape = len(self.seeds), shape_of(network or p, channels, rule)
-        chosen = choose_backend(backend, size, core_count(), shape)
-        check_memory(size * (shape.working_bytes + chosen.extra_bytes(shape)), "use fewer seeds")
-        if not isinstance(chosen, NativeBackend):
-            raise InputError("a Stepper needs a compiled backend: 'auto', 'cpu' or 'cuda'")
+        self.channels = whole_number("channels", channels, 1, MAX_EVENTS)
+        shape = shape_of(network or p, self.channels, rule)
+        chosen = backend_for(backend, len(self.seeds), _threads(), shape, stepped=True)
+        self._load([draw_member(p, seed, network) for seed in self.seeds], shape, chosen)
 
-        members = [Member(network or draw_network(p, s), p, noise_key(s)) for s in self.seeds]
-        self._load(members, shape, chosen)
-
-    def _load(self, members: Sequence[Member], shape: Shape, backend: NativeBackend) -> None:
-        size, threads = len(members), min(core_count(), torch.get_num_threads())
-        self._batch = batch = Batch(members, shape, backend, threads=threads)
-        assert isinstance(batch.kernel, NativeKernel)
-        program, logs = rows(size)[:, None], new_logs(size, shape, np.float32, spike_steps=1)
-        current = aligned_zeros((size, 1, shape.width), np.float32)
-        tensors = batch.kernel.arguments(batch.state, program, logs)
-        self._tensors = tensors = tensors | batch.kernel.to_device({"current": current})
-        self._launch = backend.prepare_step(tensors)
-        self._rows = program[:, 0]  # on the CPU, this is the memory of `controls`
-
-        n = shape.n_neurons
-        self.when, self.what = tensors["outputs"].unbind(1)
+    def _load(self, members: Sequence[BatchMember], shape: Shape, backend: Backend) -> None:
+        batch, n = Batch(members, shape, backend, threads=_threads()), shape.n_neurons
+        self._rows = rows(len(members))  # on the CPU, this is the memory of `controls`
+        logs = new_logs(len(members), shape, np.float32, spike_steps=1)
+        self._tensors, self._launch = tensors, _ = batch.prepare_step(self._rows, logs)
+        # Detached, these are no views to autograd, so what a user writes leaves the rest alone.
+        self.when, self.what = (output.detach() for output in tensors["outputs"].unbind(1))
         self.spikes: torch.Tensor = tensors["spike_log"][:, 0, :n]
-        self.voltage: torch.Tensor = tensors["neurons"][:, 0, :n]
-        self.current: torch.Tensor = tensors["current"][:, 0, :n]
+        self.voltage: torch.Tensor = tensors["neurons"][:, 0, :n].detach()
+        self.current: torch.Tensor = tensors["current"][:, 0, :n].detach()
         self.controls: torch.Tensor = tensors["program"][:, 0]
+        self._lock, self._batch = threading.Lock(), batch
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _WRITABLE or "_batch" not in vars(self):
+            super().__setattr__(name, value)
+        elif value is not (own := getattr(self, name)):
+            try:
+                own.copy_(torch.as_tensor(value).detach())
+            except (RuntimeError, TypeError, ValueError) as error:
+                raise InputError(f"{name} has shape {tuple(own.shape)}: {error}") from None
 
     def set(
         self,
@@ -150,8 +170,14 @@ class Stepper:
             self._mask(restore),
             self._mask(() if label is None else label),
         )
+        on_gpu = self.controls.is_cuda
+        if on_gpu and torch.cuda.is_current_stream_capturing():
+            raise InputError(
+                "set copies from the host, so a CUDA graph cannot hold it. Call it between "
+                "replays, or in the graph write to `controls` from a tensor on the GPU"
+            )
         self._rows[:] = (0, flags, inputs, *masks, NOT_LOGGED, NOT_LOGGED, NOT_LOGGED)
-        if self.controls.is_cuda:
+        if on_gpu:
             self.controls.copy_(torch.from_numpy(self._rows))
 
     def _mask(self, channels: Channels) -> int:
@@ -169,7 +195,12 @@ class Stepper:
 
     def step(self) -> None:
         """One launch, with no allocation and no wait for the device: safe in a CUDA graph."""
-        self._launch()
+        # No gradient passes through a step, so a graph of what was written would only grow.
+        for written in (self.current, self.voltage, self.when, self.what):
+            if written.requires_grad:
+                written.detach_()
+        with self._lock:
+            self._launch()
 
     def __getstate__(self) -> dict[str, Any]:
         names = (*State._fields, "current", "program", "spike_log")
@@ -178,8 +209,8 @@ class Stepper:
         return {"seeds": self.seeds, "loaded": loaded, "arrays": arrays}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
+        self.seeds, self.channels = stored["seeds"], stored["loaded"][1].channels
         self._load(*stored["loaded"])
-        self.seeds, self.channels = stored["seeds"], self._batch.shape.channels
         for name, array in stored["arrays"].items():
             self._tensors[name].copy_(torch.from_numpy(array))
 
@@ -188,8 +219,16 @@ class Stepper:
         return State(*(self._tensors[name].cpu().numpy().copy() for name in State._fields))
 
     def check_finite(self) -> None:
-        """Raise if a network has diverged. `step` cannot, since it never waits for the device."""
+        """Raise if a network has diverged, and warn if its input is too strongly negative.
+
+        `step` does neither, since it never waits for the device.
+        """
         state = self.state()
-        for index, seed in enumerate(self.seeds):
-            if variable := first_non_finite(state.member(index)):
-                raise DivergenceError(f"seed {seed}: {variable} left the finite range")
+        for index, variable in diverged(state).items():
+            raise DivergenceError(left_the_range(f"seed {self.seeds[index]}", variable))
+        injected = self._tensors["current"].cpu().numpy()[:, 0]
+        warn_of_overshoot(self._batch.members, state.synaptic_current + injected)
+
+
+def _threads() -> int:
+    return min(core_count(), torch.get_num_threads())

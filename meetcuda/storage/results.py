@@ -9,7 +9,7 @@ import xarray as xr
 
 from meetcuda.errors import InputError
 from meetcuda.limits import check_memory
-from meetcuda.simulation.result import with_paper_rmse
+from meetcuda.schema import with_paper_rmse
 from meetcuda.storage.files import check_output, replacing
 from meetcuda.storage.formats import RESULT
 from meetcuda.storage.locks import held_elsewhere

@@ -11,8 +11,8 @@ import xarray as xr
 from meetcuda.arguments import listed, plain, whole_number
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import check_memory
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.result import SCHEMA
+from meetcuda.schema import SCHEMA
+from meetcuda.simulation.meet.job import Job
 from meetcuda.storage.folders import read_manifest
 from meetcuda.storage.formats import SWEEP
 from meetcuda.sweeps.grid import Grid

@@ -15,9 +15,10 @@ from meetcuda.parameters import Parameters, overrides, resolve
 from meetcuda.readers.numbers import parse_ranges
 from meetcuda.readers.text import read_toml
 from meetcuda.rules import as_rule
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.recording import Recording
-from meetcuda.simulation.setup import Setup, as_schedule, as_seeds, resolve_model
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.recording import Recording
+from meetcuda.simulation.meet.setup import Setup, as_schedule
+from meetcuda.simulation.settings import as_seeds, resolve_model
 from meetcuda.task.builtin import SCHEDULES
 from meetcuda.task.schedule import Schedule
 

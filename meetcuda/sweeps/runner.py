@@ -11,8 +11,9 @@ import xarray as xr
 
 from meetcuda.backends import check_backend_name
 from meetcuda.errors import InputError
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.workers import Progress, Workers
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.workers import Workers
+from meetcuda.simulation.threads import Progress
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import SWEEP
 from meetcuda.sweeps.cluster import Cluster

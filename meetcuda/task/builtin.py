@@ -1,7 +1,8 @@
 """The paper's schedules."""
 
 from meetcuda.streams import Purpose, permutation, stream
-from meetcuda.task.schedule import Block, Schedule
+from meetcuda.task.blocks import Block
+from meetcuda.task.schedule import Schedule
 
 Condition = tuple[float, tuple[int, int]]
 """p(A), and the latencies of A and B in ms."""

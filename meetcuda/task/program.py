@@ -4,12 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from meetcuda.backends.program import CUE as CUE
-from meetcuda.backends.program import CUE_SHIFT
-from meetcuda.backends.program import NOT_LOGGED as NOT_LOGGED
-from meetcuda.backends.program import Column as Column
-from meetcuda.backends.program import Flag as Flag
-from meetcuda.backends.program import rows as rows
+from meetcuda.backends.program import CUE, CUE_SHIFT, Column, Flag, rows
 from meetcuda.parameters import Parameters
 from meetcuda.rules import Rule
 from meetcuda.task.trials import OMISSION, UNTIMED, Trials

@@ -11,11 +11,7 @@ from meetcuda.arguments import listed, plain, real_number
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_BLOCKS, MAX_CUES, MAX_EVENTS, MAX_TRIALS, check_limit
 from meetcuda.parameters import Parameters
-from meetcuda.task.blocks import ONLY_CUE, Cue
-from meetcuda.task.blocks import TOLERANCE as TOLERANCE
-from meetcuda.task.blocks import Block as Block
-from meetcuda.task.blocks import Latency as Latency
-from meetcuda.task.blocks import check_event_name as check_event_name
+from meetcuda.task.blocks import ONLY_CUE, Block, Cue
 
 MS_PER_UNIT = {"ms": 1, "s": 1000}
 # On the logarithmic time scale, times under the first count alike, and the second is the longest.

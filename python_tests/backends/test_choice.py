@@ -1,8 +1,10 @@
 """Choosing a backend, and saying why when one cannot be had."""
 
+import inspect
 import re
 import subprocess
 import sys
+from functools import cache
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -11,6 +13,7 @@ import torch
 
 import meetcuda
 from helpers import backend_named, quick_run
+from meetcuda import BackendError
 from meetcuda.backends import choose_backend, cuda, selfcheck, timing
 from meetcuda.backends.layout import Shape
 
@@ -36,6 +39,24 @@ def pretend_gpu(monkeypatch):
 def test_auto_takes_the_gpu_where_the_timing_says_it_wins(pretend_gpu, networks, neurons, chosen):
     shape = Shape(neurons, 300, 2, least_squares=False)
     assert choose_backend("auto", networks, 8, shape).name.startswith(chosen)
+
+
+def test_auto_times_the_step_kernel_for_a_stepper(pretend_gpu, monkeypatch):
+    """One large network wins when it is spread over the card, which a single step cannot be."""
+    monkeypatch.setattr(timing, "time_steps", lambda on, shape, count: 1 + (on.name == "cuda:0"))
+    assert not meetcuda.Stepper(params={"n_neurons": 2100}).current.is_cuda
+
+
+def test_auto_considers_sparse_networks(pretend_gpu):
+    assert (
+        choose_backend("auto", 1, 8, Shape(10_000, 300, 2, False, synapses=10**6)).name == "cuda:0"
+    )
+
+
+@pytest.mark.parametrize("stepped", [False, True])
+def test_sparse_networks_and_single_steps_can_be_timed(stepped):
+    slow, quick = backend_named("shim"), backend_named("cpu")
+    assert not timing.gpu_wins(slow, quick, Shape(1100, 50, 2, False, synapses=9000), 2, 1, stepped)
 
 
 def test_the_timing_tells_a_slow_device_from_a_quick_one():
@@ -70,6 +91,17 @@ def test_an_unusable_gpu_is_explained_once(broken_gpu, monkeypatch, cli, driver,
     with pytest.raises(meetcuda.BackendError, match=remedy):
         choose_backend("cuda")
     assert re.search(f"(none|not) usable.*{remedy}", cli("info")[1])
+
+
+def test_only_a_disagreement_is_remembered(broken_gpu, monkeypatch):
+    monkeypatch.setattr(cuda, "cuda_versions", lambda: (13000, 13000))
+    for failure, attempts in ((RuntimeError("out of memory"), 2), (BackendError("disagrees"), 1)):
+        monkeypatch.setattr(cuda, "_first_use", cache(inspect.unwrap(cuda._first_use)))
+        monkeypatch.setattr(cuda, "check_against_cpu", check := Mock(side_effect=failure))
+        for _ in range(2):
+            with pytest.raises(BackendError, match=str(failure)):
+                choose_backend("cuda")
+        assert check.call_count == attempts
 
 
 def test_check_compares_and_times_the_cpu(cli, monkeypatch):

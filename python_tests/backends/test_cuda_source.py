@@ -13,8 +13,8 @@ import meetcuda
 from compiling import ROOT
 from helpers import QUICK, Case, assert_same_bits, backend_named, quick_blocks, quick_run
 from meetcuda.backends.layout import Counter, Logs, stack
-from meetcuda.backends.selfcheck import check_against_cpu
-from meetcuda.simulation import meet
+from meetcuda.backends.selfcheck import barrier_differences, check_against_cpu
+from meetcuda.simulation.meet import stretches
 from shim_library import BACKWARDS, FORWARDS, ShimBackend
 
 BARRIERS = [
@@ -126,11 +126,40 @@ def test_large_networks_are_spread_only_over_blocks_that_run_at_once(processors,
     assert shim.controls.cooperative_launches == spread
 
 
+def test_a_refused_cooperative_launch_falls_back():
+    shim, options = ShimBackend(processors=5), {"params": {"n_neurons": 2100}}
+    shim.controls.refuse_cooperative = True
+    assert_same_bits(quick_run(1, backend=shim, **options), quick_run(1, backend="cpu", **options))
+
+
+@pytest.mark.parametrize("neurons", [1100, 2100])
+def test_sparse_networks_are_delivered_from_their_lists(gpu, neurons):
+    case = Case.create(
+        blocks=quick_blocks(1), **QUICK | {"n_neurons": neurons, "connection_density": 0.02}
+    )
+    assert case.load(gpu).fixed["weights"].numel() == 0
+    for found, expected in zip(case.run(gpu), case.run(backend_named("cpu")), strict=True):
+        assert_same_bits(found, expected)
+
+
+def test_the_long_check_notices_a_missing_barrier_between_blocks():
+    p = meetcuda.Parameters(n_neurons=2100, pool_share=0.05, noise_sd=1)
+    assert barrier_differences(ShimBackend(processors=6), p, 2, 60, False) == []
+    broken = ShimBackend(processors=6)
+    name, line = next(
+        (name, line)
+        for name, line in BARRIERS
+        if "__nanosleep" in (ROOT / "csrc/cuda" / name).read_text().splitlines()[line - 1]
+    )
+    broken.controls.removed_file, broken.controls.removed_barrier = name.encode(), line
+    assert "neurons" in barrier_differences(broken, p, 2, 60, False)
+
+
 def test_the_next_stretch_is_queued_before_the_last_is_scored(gpu, monkeypatch):
-    monkeypatch.setattr(meet, "MAX_STRETCH_TRIALS", 2)
-    events, compile_stretch = [], meet._stretch
+    monkeypatch.setattr(stretches, "MAX_STRETCH_TRIALS", 2)
+    events, compile_stretch = [], stretches._stretch
     monkeypatch.setattr(
-        meet, "_stretch", lambda *a: events.append("compile") or compile_stretch(*a)
+        stretches, "_stretch", lambda *a: events.append("compile") or compile_stretch(*a)
     )
     result = quick_run(6, backend=gpu, progress=lambda done, total: events.append(done))
     assert events == [0, "compile", "compile", 2, "compile", 4, 6]
@@ -164,6 +193,8 @@ def test_steps_replay_from_a_cuda_graph():
         stepper.set(cue=True, teacher=[0], gate=[0, 1])
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
+        with pytest.raises(meetcuda.InputError, match="a CUDA graph cannot hold it"):
+            replayed.set()
         replayed.step()
     for _ in range(50):
         graph.replay()

@@ -2,7 +2,7 @@
 
 from meetcuda import limits, synapses
 from meetcuda.backends import layout, program
-from meetcuda.backends.native import extension
+from meetcuda.extension import extension
 
 
 def places(*names):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from helpers import Case, backend_named
 from meetcuda.backends.layout import Counter, Signals
-from meetcuda.task.program import Column
+from meetcuda.backends.program import Column
 
 REFUSAL = (ValueError, RuntimeError)
 CASE = Case.create("force", n_neurons=40)

@@ -7,8 +7,8 @@ import meetcuda
 import released_cases
 from helpers import RULES, Case, assert_same_bits, backend_named, own_network, quick_run
 from meetcuda.backends.layout import Counter, Logs, stack
-from meetcuda.simulation import meet
-from meetcuda.task.program import Column, Flag
+from meetcuda.backends.program import Column, Flag
+from meetcuda.simulation.meet import stretches
 
 PAPER_TRIALS = [meetcuda.Block({"A": 0.5, "B": 0.5}, {"A": 30, "B": 90}, 2)]
 SILENT = {"bias_mean": -5, "bias_sd": 0, "cue_gain": 0}
@@ -90,7 +90,7 @@ def test_across_stretch_lengths(monkeypatch):
     record = meetcuda.Recording(spikes=True, variables=["voltage"], trials=[2, 3, 9], weights=True)
     expected = quick_run(10, record=record)
     for length in (1, 3):
-        monkeypatch.setattr(meet, "MAX_STRETCH_TRIALS", length)
+        monkeypatch.setattr(stretches, "MAX_STRETCH_TRIALS", length)
         assert_same_bits(quick_run(10, record=record), expected)
 
 

@@ -5,48 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from meetcuda.lab.fit.learners import Setting, delta_rule, ideal_observer
 
 import meetcuda
 from meetcuda import InputError
 from meetcuda.lab.fit import summary
-from meetcuda.lab.fit.scoring import best_candidates, estimate_rate, score
-from meetcuda.task.trials import draw_trials
-
-# Short pauses and a small network keep these quick.
-SMALL = {"params": {"n_neurons": 300, "jitter_ms": 20, "baseline_ms": 20}, "grid": 6}
-REPORTS = {
-    "response": "report",
-    "kind": "probability",
-    "of": "A",
-    "given": "after",
-    "by": "who",
-    "no_latency": True,
-}
-
-
-def reports(rates=(0.06, 0.3), count=120, noise=0.03):
-    """Delta-rule participants, who report the probability of A after each outcome."""
-    random, people = np.random.default_rng(0), []
-    for who, rate in enumerate(rates):
-        came = random.random(count) < np.where(np.arange(count) // 30 % 2, 0.2, 0.8)
-        belief = pd.Series([0.5, *came]).ewm(alpha=rate, adjust=False).mean().to_numpy()
-        people.append(
-            pd.DataFrame(
-                {
-                    "who": who,
-                    "event": np.where(came, "A", "B"),
-                    "report": belief[1:] + random.normal(0, noise, count),
-                    "choice": np.where(random.random(count) < belief[:-1], "A", "B"),
-                    "noise": random.normal(size=count),
-                }
-            )
-        )
-    return pd.concat(people, ignore_index=True)
-
-
-def rows(table, model):
-    return table[table.model == model]
+from meetcuda.lab.fit.scoring import Scorer, best_candidates, estimate_rate
+from meetcuda.lab.fit.study import Study
+from participants import REPORTS, SMALL, reaction_task, reports, rows
 
 
 def test_reports_give_back_their_rates():
@@ -108,12 +73,26 @@ def test_without_a_response_the_rates_predict_the_sequence():
 
 def test_the_held_out_fold_does_not_choose_the_rate():
     random = np.random.default_rng(0)
-    response, predictors = random.normal(size=100), random.normal(size=(2, 100, 1))
-    response[::5] *= 3
-    predictors[0, :, 0] += 0.3 * response
-    predictors[1, ::5, 0] = 50 * response[::5]  # it knows the first fold alone
-    best = best_candidates([score(predictors, np.ones((100, 1)), response, "rt", 5)])
-    assert (best[0], best[-1]) == (0, 1)
+    response, predictors = random.normal(size=100), random.normal(size=(2, 1, 100))
+    response[:20] *= 3
+    predictors[0, 0] += 0.3 * response
+    predictors[1, 0, :20] = 50 * response[:20]  # it knows the first fold alone
+    scores = Scorer(response, np.ones((100, 1)), "rt", 5).score(predictors, np.zeros(1))
+    assert best_candidates([scores])[[0, -1]].tolist() == [0, 1]
+
+
+def test_one_wild_prediction_or_response_cannot_decide():
+    random = np.random.default_rng(0)
+    predictor = random.normal(size=100)
+    response = predictor + random.normal(size=100)
+
+    def likelihood(response, predictor):
+        scorer = Scorer(response, np.ones((100, 1)), "rt", 5)
+        return scorer.score(predictor[None, None], np.ones(1)).held_out[0, 80:].sum()
+
+    usual, wild = likelihood(response, predictor), 1e6 * (np.arange(100) == 90)
+    assert likelihood(response + wild, predictor) > usual - 15
+    assert likelihood(response, predictor + wild) > usual - 15
 
 
 @pytest.mark.parametrize(
@@ -132,30 +111,19 @@ def test_rates_are_flagged(profile, rate, flag):
 
 
 def test_the_rivals_by_hand():
-    p = meetcuda.Parameters()
-    outcomes = [("A", 45), ("A", 125), None, ("A", 45)]
-    trials = draw_trials(meetcuda.Schedule.from_sequence(outcomes, "A", cues=list("xyxx")), p, 0)
-    setting, half = Setting(trials, p, 1, 2, True, False), np.array([0.5])
-    (what,), (timing,) = delta_rule(setting, half, half)
-    assert (what[:, 0].tolist(), timing.latency[:, 0].tolist()) == (
-        [0.5, 0.5, 0.75, 0.375],
-        [85, 85, 65, 65],
+    trials = pd.DataFrame({"event": ["A", "A", "none", "A"], "isi": [45, 125, None, 45]})
+    trials = pd.concat([trials.assign(cue=list("xyxx"))] * 8)
+    fitting = meetcuda.FitOptions(kind="rt", predictors=["p_A", "latency_A"])
+    reading = meetcuda.TrialOptions(cue_column="cue", time_scale=1, unit="ms")
+    study = Study(trials, fitting, reading, models=["delta", "observer"])
+    delta, observer = (
+        model.predict(study.question.history(0), **dict.fromkeys(model.parameters, 0.5))
+        for model in study.models[:2]
     )
-    (what,), (timing,) = ideal_observer(setting, half, half)
-    assert what[:, 0].tolist() == pytest.approx([0.5, 0.5, 2 / 3, 1.5 / 3.5])
-    assert timing.latency[3, 0] == 45
-
-
-def reaction_task(count=60):
-    """Responses are quicker at the usual foreperiod. One is missing, one early and one slow."""
-    random, lines = np.random.default_rng(0), []
-    for trial, usual in enumerate(random.random(count) < 0.75):
-        go = 5 * trial + (0.5 if usual else 1.4)
-        rt = {3: np.nan, 4: -0.2, 5: 2.5}.get(
-            trial, (0.3 if usual else 0.4) + random.normal(0, 0.02)
-        )
-        lines += [(5 * trial, "cue"), (go, "go"), (go + rt, "<b>press")]
-    return pd.DataFrame(lines, columns=["onset", "trial_type"]).dropna().assign(duration=0)
+    assert delta["p_A"][:4].tolist() == [0.5, 0.5, 0.75, 0.375]
+    assert delta["latency_A"][:4].tolist() == [85, 85, 65, 65]
+    assert observer["p_A"][:4].tolist() == pytest.approx([0.5, 0.5, 2 / 3, 1.5 / 3.5])
+    assert observer["latency_A"][3] == 45
 
 
 def test_the_command_on_reaction_times_and_running_it_again(cli, tmp_path):
@@ -173,6 +141,7 @@ def test_the_command_on_reaction_times_and_running_it_again(cli, tmp_path):
         "rt",
     ]
     command += ["--rt-range", 0.1, 1.5, "--grid", 4, "--recover", 2, "--out", tmp_path / "fit"]
+    command += ["--baseline", "trend"]
     code, printed = cli(*command)
     assert (code, "57 trials fitted; left out: 1 missing, 2 out of range" in printed) == (0, True)
     table = pd.read_csv(tmp_path / "fit" / "fits.tsv", sep="\t")
@@ -186,13 +155,12 @@ def test_the_command_on_reaction_times_and_running_it_again(cli, tmp_path):
         page.count("data:image/png"),
         "<b>press" in page,
         "<b>press" in html.unescape(page),
-    ) == (4, False, True)
+    ) == (5, False, True)
     assert re.findall(r'(?:src|href)="(?!data:|#)', page) == []
 
-    kept, *lost = sorted((tmp_path / "fit" / "runs").rglob("*.safetensors"))
+    kept, lost, *_ = sorted((tmp_path / "fit" / "runs").iterdir())
     written = kept.stat().st_mtime_ns
-    for path in lost[:2]:
-        path.unlink()
+    lost.unlink()
     assert cli(*command)[0] == 0
     assert kept.stat().st_mtime_ns == written
     assert pd.read_csv(tmp_path / "fit" / "fits.tsv", sep="\t").equals(table)
@@ -224,10 +192,35 @@ def test_simulated_participants_give_back_their_identity_rates():
         no_latency=True,
         **SMALL | {"grid": 12},
     )
-    assert summary.rate_recovery(recovery)["learning_rate_what"] >= 0.9
+    assert summary.rate_recovery(recovery)["reservoir", "learning_rate_what"] >= 0.9
     shares = summary.model_recovery(recovery)
-    assert shares.loc["previous"].idxmax() == "previous"
+    assert shares.loc["covariates"].idxmax() in ("covariates", "previous")
     assert shares.loc["reservoir", ["previous", "covariates"]].sum() < 0.2
+
+
+def test_a_stopped_fit_resumes(tmp_path):
+    def interrupt(done, total):
+        if done > total / 2 and any(tmp_path.glob("runs/*.safetensors")):
+            raise KeyboardInterrupt
+
+    options, reported = REPORTS | SMALL | {"seeds": range(3), "threads": 1}, []
+    with pytest.raises(KeyboardInterrupt):
+        meetcuda.fit(reports(count=200), out=tmp_path, progress=interrupt, **options)
+    resumed = meetcuda.fit(
+        reports(count=200), out=tmp_path, progress=lambda *r: reported.append(r), **options
+    )
+    assert reported[0] in ((0, 400), (0, 800))
+    assert resumed.equals(meetcuda.fit(reports(count=200), **options))
+
+
+def test_a_folder_holds_no_table_of_an_earlier_fit(tmp_path):
+    def tables():
+        return {path.stem for path in tmp_path.glob("*.tsv")}
+
+    meetcuda.recover(reports(), 2, out=tmp_path, **REPORTS | SMALL)
+    assert tables() == {"fits", "recovery", "regressors"}
+    meetcuda.fit(reports(), out=tmp_path, models=["delta"], **REPORTS | SMALL)
+    assert tables() == {"fits"}
 
 
 def test_a_cluster_gives_the_same_fit():

@@ -16,7 +16,7 @@ from sklearn.linear_model import Ridge
 
 import meetcuda
 from helpers import contents
-from meetcuda.lab.beliefs import Timing, regressor_columns
+from meetcuda.lab.beliefs import Regressors, timing_of_readout
 from meetcuda.task.trials import draw_trials
 
 SMALL = {"seeds": [0, 1], "params": {"n_neurons": 150}, "preset": "steady"}
@@ -84,8 +84,8 @@ def test_the_columns_follow_from_the_readouts():
     p = meetcuda.Parameters()
     schedule = meetcuda.Schedule.from_sequence([("A", 0), ("A", 100), None], "A")
     trials, what = draw_trials(schedule, p, 0), np.full((3, 1), 0.8)
-    timing = Timing.of_readout(np.full((3, 200, 1), 0.25), trials, 30)
-    columns = regressor_columns(what, timing, trials, np.array([0, 100, np.nan]), schedule, p)
+    timing = timing_of_readout(np.full((3, 200, 1), 0.25), trials.isi_steps, 30)
+    columns = Regressors(what, timing, trials, np.array([0, 100, np.nan]), schedule, p)
     np.testing.assert_allclose(columns["expectation"], [0.2, 0.2, np.nan])
     np.testing.assert_allclose(columns["timing_surprise"][0], -np.log2(0.22 / 1.02))
     # Each of the 171 onsets is equally likely, and the event may never come.

@@ -16,7 +16,7 @@ def events(rows):
 
 def observed(frame, reading=None, event=None, **fitting):
     table, _ = read_experiment(frame, TrialOptions(**reading or {"no_latency": True}))
-    return observe(table, FitOptions(**fitting), event).values
+    return observe(table, FitOptions(of=event, **fitting)).values
 
 
 def test_a_press_before_its_event_is_timed_from_the_cue():

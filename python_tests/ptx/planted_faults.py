@@ -1,6 +1,7 @@
 """Faults planted in nvcc's PTX, each of which the stand-in must notice. `make test-ptx` runs it."""
 
 import re
+from functools import cache
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ import emulate
 import meetcuda
 import translate
 from helpers import QUICK, Case, assert_same_bits, backend_named
-from meetcuda.backends import cuda
+from meetcuda.backends import cuda, timing
 
 NAME, BODY = next(
     item for item in translate.kernels(emulate.ptx()).items() if "step_kernelILb0" in item[0]
@@ -75,3 +76,34 @@ def test_an_old_driver_is_named(monkeypatch, cli):
     with pytest.raises(meetcuda.BackendError, match="update the driver"):
         meetcuda.run("fig4a", backend="cuda")
     assert "none usable" in cli("info")[1]
+
+
+def test_a_full_card_is_tried_again(monkeypatch):
+    backend_named("cuda")
+    monkeypatch.setattr(cuda, "_first_use", cache(cuda._first_use.__wrapped__))
+    monkeypatch.setattr(cuda, "check_against_cpu", Case.create().run)
+    monkeypatch.setenv("MEETCUDA_PTX_FULL", "1")
+    with pytest.raises(meetcuda.BackendError, match="free memory"):
+        cuda.cuda_backend()
+    monkeypatch.delenv("MEETCUDA_PTX_FULL")
+    assert cuda.cuda_backend().name == "cuda:0"
+
+
+@pytest.mark.parametrize("refused", [False, True])
+def test_a_refused_cooperative_launch_falls_back(monkeypatch, refused):
+    backend, case = backend_named("cuda"), Case.create(n_neurons=2100)
+    monkeypatch.setenv("MEETCUDA_PTX_COOPERATIVE_BLOCKS", "1" if refused else "1000")
+    assert_same_bits(case.run(backend)[0], case.run(backend_named("cpu"))[0])
+    assert (backend.spread_blocks() == 0) == refused
+
+
+def test_auto_times_the_kernel_that_a_stepper_will_run(monkeypatch):
+    backend_named("cuda")
+    monkeypatch.setattr(timing, "time_batch", None)
+    assert not meetcuda.Stepper(range(40), params={"n_neurons": 20}).current.is_cuda
+    assert any(name == "cuda:0" and stepped for name, _, _, stepped in timing._timed)
+
+
+def test_check_runs_the_barrier(cli):
+    code, printed = cli("check", "--quick")
+    assert (code, bool(re.search(r"same, on \d+ blocks", printed))) == (0, True)

@@ -10,9 +10,9 @@ import meetcuda
 from helpers import QUICK, RULES, assert_same_bits, own_network, quick_run
 from meetcuda import InputError, Recording
 from meetcuda.backends.reference import ReferenceBackend
-from meetcuda.simulation.engine import run_batch
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.setup import Setup
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.setup import Setup
+from meetcuda.simulation.meet.stretches import run_batch
 
 
 def test_the_result_is_consistent_and_nothing_is_printed(capfd):

@@ -12,7 +12,7 @@ import torch
 import meetcuda
 from helpers import QUICK, assert_same_bits, backend_named, own_network, quick_run
 from meetcuda import InputError, Simulator
-from meetcuda.simulation import playing
+from meetcuda.simulation import outputs as outputs_module
 
 SMALL = {"n_neurons": 150, "noise_sd": 1, "forgetting": 0.99}
 RECORD = ["traces", "spikes"]
@@ -116,7 +116,7 @@ def test_bins_are_means_and_inner_pieces_change_nothing(monkeypatch):
     for name in ("outputs", *RECORD):
         means = [part.mean(axis=1) for part in np.split(getattr(each_step, name), [25, 50], axis=1)]
         np.testing.assert_allclose(getattr(binned, name), np.stack(means, axis=1), atol=1e-6)
-    monkeypatch.setattr(playing, "PIECE_BYTES", 1)
+    monkeypatch.setattr(outputs_module, "PIECE_BYTES", 1)
     assert_same_output(simulator().run(**arrays(), record=RECORD), each_step)
     assert_same_output(simulator().run(**arrays(), record=RECORD, bin=25), binned)
 

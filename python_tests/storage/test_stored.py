@@ -13,9 +13,9 @@ import xarray as xr
 import meetcuda
 from helpers import assert_same_bits, backend_named
 from meetcuda.paper.reproduction import COLUMNS
-from meetcuda.simulation.engine import run_batch
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.setup import Setup
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.setup import Setup
+from meetcuda.simulation.meet.stretches import run_batch
 from meetcuda.storage import formats
 from meetcuda.storage.arrays import load_arrays
 from meetcuda.storage.folders import read_manifest
@@ -105,7 +105,7 @@ def test_an_older_reproduction_runs_again_only_what_lacks_the_papers_measure(tmp
         run_batch([job], backend_named("cpu"))
         for part in job.parts:
             del part["paper_rmse"]
-        with mock.patch("meetcuda.simulation.result.__version__", "0.1.0"):
+        with mock.patch("meetcuda.simulation.meet.result.__version__", "0.1.0"):
             store.put(job, pack_run(job, "cpu"))
     assert list(store.missing(jobs)) == []
     assert list(store.missing(jobs, "paper_rmse")) == jobs[1:]
@@ -118,13 +118,14 @@ def test_an_older_reproduction_runs_again_only_what_lacks_the_papers_measure(tmp
 
 
 @pytest.mark.filterwarnings("ignore:there are no latencies")
-def test_fit(tmp_path):
-    folder = shutil.copytree(STORED / "fit-v1", tmp_path / "fit")
+@pytest.mark.parametrize("name", ["fit-v1", "fit-v2"])
+def test_fit(tmp_path, name):
+    folder = shutil.copytree(STORED / name, tmp_path / "fit")
     reports, trials = [], pd.DataFrame({"event": list("AABA" * 5)})
     fits = meetcuda.fit(
         trials, out=folder, grid=3, params={"n_neurons": 12}, progress=lambda *r: reports.append(r)
     )
-    stored = pd.read_csv(STORED / "fit-v1" / "fits.tsv", sep="\t")
+    stored = pd.read_csv(STORED / name / "fits.tsv", sep="\t")
     assert reports == [(0, 0)]
     assert fits.cv_log_likelihood.tolist() == pytest.approx(stored.cv_log_likelihood.tolist())
 

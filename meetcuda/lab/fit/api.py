@@ -17,8 +17,8 @@ from meetcuda.parameters import Overrides
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.sources import TrialSource
 from meetcuda.rules import Rule
-from meetcuda.simulation.setup import Seeds
-from meetcuda.simulation.workers import Progress
+from meetcuda.simulation.settings import Seeds
+from meetcuda.simulation.threads import Progress
 
 
 def fit(

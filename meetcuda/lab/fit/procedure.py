@@ -27,7 +27,7 @@ from meetcuda.lab.fit.simulated import USUAL_R2, Simulated, recovered, simulate_
 from meetcuda.lab.fit.store import Machine, get_readings
 from meetcuda.lab.fit.study import Study
 from meetcuda.parameters import Parameters
-from meetcuda.simulation.workers import as_finished, thread_count
+from meetcuda.simulation.threads import as_finished, thread_count
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import FIT
 

@@ -120,9 +120,7 @@ class Scorer:
         """The baseline is taken out of the predictors first, which leaves tiny equations."""
         y, train, (count, width, trials) = self.response, self.train, predictors.shape
         flat = predictors.reshape(-1, trials)
-        rest = (flat - flat @ self.solver @ self.held).reshape(
-            len(train), count, width, trials
-        )
+        rest = (flat - flat @ self.solver @ self.held).reshape(len(train), count, width, trials)
         seen, errors = rest * train[:, None, None], (y - self.base) * train[:, None]
         gram, moments = seen @ seen.swapaxes(2, 3), (seen @ errors[..., None])[..., 0]
         sizes = np.diagonal(gram, axis1=2, axis2=3)

@@ -21,7 +21,7 @@ from meetcuda.readers.options import TrialOptions, entries
 from meetcuda.readers.sources import TrialSource
 from meetcuda.readers.time_scale import same_latency
 from meetcuda.rules import Rule, as_rule
-from meetcuda.simulation.setup import Seeds
+from meetcuda.simulation.settings import Seeds
 
 
 class Candidates(NamedTuple):

@@ -2,10 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,28 +14,24 @@ import numpy as np
 from meetcuda.arguments import listed, plain
 from meetcuda.backends.layout import PATHWAYS, PROBE_VARIABLES, Shape
 from meetcuda.errors import InputError, check_known
-from meetcuda.limits import MAX_BLOCKS, MAX_SEEDS
+from meetcuda.limits import MAX_BLOCKS
 from meetcuda.network import Network
 from meetcuda.parameters import (
-    DEFAULT_RULES,
-    NETWORK_PARAMETERS,
     Overrides,
     Parameters,
-    overrides,
     resolve,
 )
-from meetcuda.readers.numbers import parse_ranges
 from meetcuda.readers.options import TrialOptions
 from meetcuda.readers.schedules import read_schedule
 from meetcuda.rules import Rule, as_rule
-from meetcuda.simulation.recording import Recording
-from meetcuda.synapses import SparseSynapses, is_sparse
+from meetcuda.simulation.meet.recording import Recording
+from meetcuda.simulation.settings import resolve_model, shape_of
+from meetcuda.task.blocks import Block
 from meetcuda.task.builtin import SCHEDULES
-from meetcuda.task.schedule import Block, Schedule
+from meetcuda.task.schedule import Schedule
 from meetcuda.task.scoring import block_targets, rmse_steps
 
 ScheduleLike = str | PathLike[str] | Block | Sequence[Block] | Schedule
-Seeds = int | str | Iterable[int]
 
 # For estimating the size of a spike recording: above both presets' mean rates.
 ASSUMED_RATE_HZ = 50
@@ -180,34 +175,6 @@ class Setup:
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
-def resolve_model(
-    rule: str | Rule | None, preset: str, params: Overrides, network: Network | None
-) -> tuple[Parameters, str]:
-    """The parameters and the rule, with the preset's defaults filled in."""
-    parameters = resolve(preset, params)
-    rule = DEFAULT_RULES[plain(preset)] if rule is None else as_rule(rule).name
-    if network is not None:
-        if not isinstance(network, Network):
-            raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")
-        # A whole Parameters may well be the one that the network was drawn with.
-        changed = () if isinstance(params, Parameters) else overrides(params)
-        for name in NETWORK_PARAMETERS.intersection(changed):
-            raise InputError(f"{name} only shapes a drawn network, and a network was given")
-    return parameters, rule
-
-
-def shape_of(sized: Network | Parameters, channels: int, rule: str, cues: int = 1) -> Shape:
-    n, planes, synapses = sized.n_neurons, 1, 0
-    if isinstance(sized, Network):
-        planes = sized.synapses.planes
-        if isinstance(sized.synapses, SparseSynapses):
-            synapses = max(1, len(sized.synapses.entries))
-    elif is_sparse(n, sized.connection_density):
-        synapses = max(1, round(sized.connection_density * n * n))
-    least_squares = as_rule(rule).least_squares
-    return Shape(n, sized.pool_size, channels, least_squares, planes, cues, synapses=synapses)
-
-
 def as_schedule(
     schedule: ScheduleLike,
     parameters: Parameters,
@@ -226,18 +193,3 @@ def as_schedule(
             check_known("schedule", str(schedule), SCHEDULES)
         return read_schedule(path, parameters, reading, plain(preset))
     return Schedule(tuple(listed("blocks", schedule, MAX_BLOCKS)))
-
-
-def as_seeds(seeds: Seeds) -> tuple[int, ...]:
-    if isinstance(text := plain(seeds), str):
-        seeds = parse_ranges(text, "seeds")
-    if not (given := listed("seeds", seeds, MAX_SEEDS)):
-        raise InputError("no seeds were given")
-    seen: dict[int, None] = {}
-    for seed in given:
-        if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
-            raise InputError(f"a seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
-        if seed in seen:
-            raise InputError(f"seed {seed} is given twice")
-        seen[int(seed)] = None
-    return tuple(seen)

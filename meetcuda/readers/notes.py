@@ -19,19 +19,19 @@ _CUE = re.compile(r"(?!.*(dur|time|frame|onset|offset|start|stop|rt$)).*cue.*")
 SHORTEST_COUNT = 10
 
 
-def note_doubts(table: TrialTable, options: TrialOptions) -> None:
+def warn_of_oddities(table: TrialTable, options: TrialOptions) -> None:
     named = [options.event_column, options.isi_column, options.cue_column]
     used = {*table.about.by.values(), *(table.find(name) for name in named if name)}
     keys = {c: column_key(c.removeprefix(PREFIX)) for c in table.users_columns if c not in used}
-    doubts = [*(list(_of_people(table, keys)) or _of_restarts(table, keys))]
-    doubts += [*_of_cues(table, keys), *_of_latencies(table, options)]
+    notes = [*(list(_of_people(table, keys)) or _of_restarts(table, keys))]
+    notes += [*_of_cues(table, keys), *_of_latencies(table, options)]
     if (omitted := (~table.came).sum()) > len(table) / 2:
-        doubts.append(
+        notes.append(
             f"{omitted:,} of {len(table):,} trials are omissions; if that is wrong, check "
             "--events and --where"
         )
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=1)
+    for note in notes:
+        warnings.warn(note, stacklevel=1)
 
 
 def _most_values(table: TrialTable, column: str) -> int:

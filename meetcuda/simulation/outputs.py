@@ -1,17 +1,18 @@
 """Takes a batch through a user's arrays a piece at a time, and gathers what it recorded."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from meetcuda.backends.batch import Batch
-from meetcuda.backends.layout import WHAT, Signals, aligned_zeros, first_non_finite, new_logs
-from meetcuda.errors import DivergenceError
+from meetcuda.backends.layout import WHAT, Signals, aligned_zeros, new_logs
 from meetcuda.limits import check_limit, check_memory
-from meetcuda.simulation.signals import Script
+from meetcuda.simulation.engine import Stretch, drive
+from meetcuda.simulation.overshoot import warn_of_strong_inputs
+from meetcuda.simulation.step_arrays import StepArrays
 
 RECORDABLE = ("outputs", "traces", "spikes", "identity")
 PIECE_BYTES = 32_000_000
@@ -56,57 +57,75 @@ class Output:
         )
 
 
-def play(
+def _layout(
+    batch: Batch, arrays: StepArrays, record: Collection[str], binned: bool
+) -> dict[str, tuple[int, np.dtype]]:
+    """The width and the type of each array that is returned."""
+    shape, real = batch.shape, np.dtype(batch.backend.dtype)
+    every = {
+        "outputs": (shape.channels, real),
+        "traces": (shape.pool_size, real),
+        "spikes": (shape.n_neurons, real if binned else np.dtype(bool)),
+        "identity": (shape.channels, real),
+    }
+    return {
+        name: every[name] for name in ("outputs", *record, *["identity"] * arrays.reads_identity)
+    }
+
+
+def recorded_bytes(batch: Batch, arrays: StepArrays, record: Collection[str], bin: int) -> int:
+    each = sum(n * kind.itemsize for n, kind in _layout(batch, arrays, record, bin > 1).values())
+    return len(batch.members) * -(-arrays.steps // bin) * each
+
+
+def run_arrays(
     batch: Batch,
-    script: Script,
+    arrays: StepArrays,
     input_weights: np.ndarray,
     record: Collection[str],
     bin: int,
     seeds: Sequence[int],
+    check: Callable[[StepArrays], None] | None = None,
 ) -> Output:
-    shape, size, dtype = batch.shape, len(seeds), np.dtype(batch.backend.dtype)
-    bin = max(1, min(bin, script.steps))
+    """`check` looks at the values, which is slow, once the recording is known to fit in memory."""
+    shape, size = batch.shape, len(seeds)
+    # A single step is a bin too, but its spikes stay counts like those of any other.
+    binned, bin = bin > 1, max(1, min(bin, arrays.steps))
     check_limit("steps in a bin", bin, MAX_BIN)
-    widths = {
-        "outputs": shape.channels,
-        "traces": shape.pool_size,
-        "spikes": shape.n_neurons,
-        "identity": shape.channels,
-    }
-    wanted = {"outputs", *record, *["identity"] * script.reads_identity}
-    kinds = {name: np.dtype(bool) if name == "spikes" and bin == 1 else dtype for name in wanted}
-    bytes_per_bin = size * sum(widths[name] * kinds[name].itemsize for name in wanted)
+    wanted = _layout(batch, arrays, record, binned)
+    bytes_per_bin = size * sum(width * kind.itemsize for width, kind in wanted.values())
     bytes_per_step = size * (64 + 8 * (input_weights.shape[1] + 4 * shape.channels))
-    bins = -(-script.steps // bin)
+    bins = -(-arrays.steps // bin)
     piece_bytes = bytes_per_bin + bin * bytes_per_step
     piece_bins = max(1, min(bins, PIECE_BYTES // piece_bytes))
     if (needed := bins * bytes_per_bin + piece_bins * piece_bytes) > UNCHECKED_BYTES:
         check_memory(
             needed,
-            f"record less than {' and '.join(sorted(wanted))} for {script.steps:,} steps, or "
+            f"record less than {' and '.join(sorted(wanted))} for {arrays.steps:,} steps, or "
             "choose another bin",
         )
-    script.check_values()
 
-    gathered = {name: np.empty((size, bins, widths[name]), kinds[name]) for name in wanted}
+    if check:
+        check(arrays)
+    gathered = {name: np.empty((size, bins, n), kind) for name, (n, kind) in wanted.items()}
     for first in range(0, bins, piece_bins):
-        piece = script[first * bin : (first + piece_bins) * bin]
-        for name, values in _play_piece(batch, piece, input_weights, wanted, bin, seeds).items():
-            gathered[name][:, first : first + piece_bins] = values[..., : widths[name]]
+        piece = arrays[first * bin : (first + piece_bins) * bin]
+        for name, values in _run_piece(batch, piece, input_weights, wanted, bin, seeds).items():
+            gathered[name][:, first : first + piece_bins] = values[..., : wanted[name][0]]
     return Output(**gathered)
 
 
-def _play_piece(
+def _run_piece(
     batch: Batch,
-    script: Script,
+    arrays: StepArrays,
     input_weights: np.ndarray,
-    wanted: set[str],
+    wanted: Collection[str],
     bin: int,
     seeds: Sequence[int],
 ) -> dict[str, np.ndarray]:
-    shape, size, dtype, steps = batch.shape, len(seeds), batch.backend.dtype, script.steps
+    shape, size, dtype, steps = batch.shape, len(seeds), batch.backend.dtype, arrays.steps
     bins, every_spike = math.ceil(steps / bin), "spikes" in wanted and bin == 1
-    reads = script.reads(size).cumsum(axis=1) if "identity" in wanted else np.zeros(1, int)
+    reads = arrays.reads(size).cumsum(axis=1) if "identity" in wanted else np.zeros(1, int)
     logs = new_logs(
         size,
         shape,
@@ -115,12 +134,12 @@ def _play_piece(
         slots=int(reads.max()),
         spike_steps=steps * every_spike,
     )
-    inputs = script.for_kernel("inputs", dtype)
+    inputs = arrays.for_kernel("inputs", dtype)
     signals = Signals(
         signal_weights=None if inputs is None else input_weights,
         signals=inputs,
-        teacher=script.for_kernel("teacher", dtype),
-        gate=script.for_kernel("gate", dtype),
+        teacher=arrays.for_kernel("teacher", dtype),
+        gate=arrays.for_kernel("gate", dtype),
         trace_log=aligned_zeros((size, bins, shape.pool_width), dtype)
         if "traces" in wanted
         else None,
@@ -129,17 +148,16 @@ def _play_piece(
         else None,
         bin=bin,
     )
-    program, before = script.program(size, every_spike), batch.state
-    batch.run(program, logs, signals)
-    for index, seed in enumerate(seeds if first_non_finite(batch.state) else ()):
-        if first_non_finite(batch.state.member(index)):
-            variable, _, clock = batch.find_divergence(index, before, program, logs, signals)
-            raise DivergenceError(f"seed {seed}, step {clock:,}: {variable} left the finite range")
+    (finished,) = drive(batch, [Stretch(arrays.program(size, every_spike), logs, signals)])
+    finished.raise_if_diverged(lambda index, found: f"seed {seeds[index]}, step {found.clock:,}")
+    if inputs is not None:
+        warn_of_strong_inputs(batch.members, inputs, input_weights)
 
     each_step = {"outputs": logs.when_log} | ({"spikes": logs.spike_log} if every_spike else {})
     if "identity" in wanted:
-        readings = np.concatenate([before.outputs[:, WHAT, None], logs.what_log], axis=1)
+        readings = np.concatenate([finished.before.outputs[:, WHAT, None], logs.what_log], axis=1)
         each_step["identity"] = np.take_along_axis(readings, reads[..., None], axis=1)
+        each_step["identity"][np.arange(steps) >= arrays.lengths(size)[:, None]] = 0
     sums = {
         name: log
         for name, log in (("traces", signals.trace_log), ("spikes", signals.count_log))
@@ -152,5 +170,5 @@ def _play_piece(
         name: np.add.reduceat(log, starts, axis=1, dtype=np.float64)
         for name, log in each_step.items()
     }
-    lengths = np.diff(starts, append=steps).astype(dtype)[:, None]
+    lengths = (arrays.lengths(size)[:, None] - starts).clip(1, bin).astype(dtype)[..., None]
     return {name: total / lengths for name, total in sums.items()}

@@ -1,17 +1,19 @@
-"""The MEET task as the engine runs it: stretches of trials, each with its program and logs."""
+"""Takes a batch of jobs through their trials, a short stretch at a time."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
-
-import numpy as np
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import AbstractContextManager, closing, nullcontext
+from itertools import tee
 
 from meetcuda.backends.base import Backend
-from meetcuda.backends.batch import Divergence
-from meetcuda.backends.layout import Logs, Signals, aligned_zeros, new_logs
+from meetcuda.backends.batch import Batch, Divergence
+from meetcuda.backends.layout import BatchMember, Logs, Signals, aligned_zeros, new_logs
 from meetcuda.backends.program import side_by_side
+from meetcuda.machine import core_count
 from meetcuda.rules import as_rule
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.setup import Setup
+from meetcuda.simulation.engine import KeepGoing, Stretch, drive, left_the_range
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.setup import Setup
 from meetcuda.task.program import ROWS_PER_TRIAL, gates_after_events
 from meetcuda.task.trials import PHASES
 
@@ -21,14 +23,6 @@ MAX_LOG_BYTES = 16_000_000
 BUDGETS_PER_STRETCH = 8
 # The host's work on the first and the last stretch cannot overlap a device's, so these are short.
 MIN_OVERLAPPED_TRIALS = 10
-
-
-class Stretch(NamedTuple):
-    counts: list[int]
-    """How many trials it takes each job forward."""
-    program: np.ndarray
-    logs: Logs
-    signals: Signals | None
 
 
 def stretch_trials(setup: Setup, budget: int) -> int:
@@ -48,8 +42,55 @@ def working_bytes(setup: Setup, backend: Backend) -> int:
     return setup.shape.working_bytes + backend.extra_bytes(setup.shape) + stretches * logs
 
 
-def stretches(jobs: Sequence[Job], backend: Backend) -> Iterator[Stretch]:
-    """Each is compiled when asked for, which may be before the last one has been scored."""
+def run_batch(
+    jobs: Sequence[Job],
+    backend: Backend,
+    keep_going: KeepGoing = lambda: True,
+    after_stretch: Callable[[Job, int], None] = lambda job, trials: None,
+    threads: int = 1,
+    device_lock: AbstractContextManager[object] | None = None,
+) -> None:
+    """Run jobs of one shape and recording until each has finished or diverged.
+
+    If `keep_going` turns false, each job is left at the end of its last whole stretch.
+
+    Args:
+        device_lock: Held while this batch has the device. The networks are drawn before that.
+    """
+    if not any(job.remaining for job in jobs):
+        return
+    try:
+        members = _members(jobs, keep_going)
+    except CancelledError:
+        return
+    batch = Batch(members, jobs[0].setup.shape, backend, [job.state for job in jobs], threads)
+    to_run, to_score = tee(_plan(jobs, backend))
+    stretches = (_stretch(jobs, firsts, counts, backend) for firsts, counts in to_run)
+    with (
+        device_lock or nullcontext(),
+        closing(drive(batch, stretches, keep_going, backend.overlaps)) as results,
+    ):
+        for finished, (_, counts) in zip(results, to_score, strict=False):
+            for index, (job, count) in enumerate(zip(jobs, counts, strict=True)):
+                if count == 0 or job.failure:
+                    continue
+                if index in finished.diverged:
+                    count, job.failure = job.remaining, _failure(job, finished.divergence(index))
+                else:
+                    logs = Logs(*(log[index] for log in finished.stretch.logs))
+                    job.accept(count, finished.after.member(index), logs)
+                after_stretch(job, count)
+
+
+def _members(jobs: Sequence[Job], keep_going: KeepGoing) -> list[BatchMember]:
+    if len(jobs) == 1:
+        return [jobs[0].member(keep_going)]
+    with ThreadPoolExecutor(core_count()) as pool:
+        return list(pool.map(lambda job: job.member(keep_going), jobs))
+
+
+def _plan(jobs: Sequence[Job], backend: Backend) -> Iterator[tuple[list[int], list[int]]]:
+    """Each job's first trial and number of trials in each stretch."""
     longest = min(stretch_trials(job.setup, backend.budget) for job in jobs)
     firsts = [job.done for job in jobs]
     while any(left := [_left(job, first) for job, first in zip(jobs, firsts, strict=True)]):
@@ -60,13 +101,13 @@ def stretches(jobs: Sequence[Job], backend: Backend) -> Iterator[Stretch]:
         ):
             length = min(longest, max(left) - MIN_OVERLAPPED_TRIALS)
         counts = [min(length, trials) for trials in left]
-        yield _stretch(jobs, firsts, counts, backend)
+        yield firsts, counts
         firsts = [first + count for first, count in zip(firsts, counts, strict=True)]
 
 
-def describe(job: Job, divergence: Divergence) -> str:
+def _failure(job: Job, divergence: Divergence) -> str:
     trial = job.setup.trial_numbers[job.done + divergence.row // ROWS_PER_TRIAL]
-    return f"seed {job.seed}, trial {trial}: {divergence.variable} left the finite range"
+    return left_the_range(f"seed {job.seed}, trial {trial}", divergence.variable)
 
 
 def _left(job: Job, first: int) -> int:
@@ -103,4 +144,4 @@ def _stretch(
         signals = Signals(gate=(gate := aligned_zeros(logs.when_log.shape, backend.dtype)))
         for own, (start, after) in zip(gate, gates, strict=True):
             own[start : start + len(after)] = after
-    return Stretch(counts, side_by_side(tables), logs, signals)
+    return Stretch(side_by_side(tables), logs, signals)

@@ -14,12 +14,14 @@ from meetcuda.network import Network
 from meetcuda.parameters import Overrides
 from meetcuda.readers.options import TrialOptions
 from meetcuda.rules import Rule
-from meetcuda.simulation.checkpoint import DEFAULT_INTERVAL_S, Checkpoint
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.recording import Recording
-from meetcuda.simulation.result import build_result, reserve_traces
-from meetcuda.simulation.setup import ScheduleLike, Seeds, Setup, as_seeds
-from meetcuda.simulation.workers import Progress, Workers, counting
+from meetcuda.simulation.meet.checkpoint import DEFAULT_INTERVAL_S, Checkpoint
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.recording import Recording
+from meetcuda.simulation.meet.result import build_result
+from meetcuda.simulation.meet.setup import ScheduleLike, Setup
+from meetcuda.simulation.meet.workers import Workers
+from meetcuda.simulation.settings import Seeds, as_seeds
+from meetcuda.simulation.threads import Progress, counting
 
 
 def run(
@@ -130,7 +132,6 @@ def finish_jobs(
     with ExitStack() as stack:
         if checkpoint:
             stack.enter_context(checkpoint.resumed(workers.backend))
-        reserve_traces(jobs, workers.backend.dtype)
         count = counting(progress, len(jobs) * setup.schedule.trials, sum(j.done for j in jobs))
         workers.run(jobs, lambda job: None, after_stretch)
     return workers.backend.name

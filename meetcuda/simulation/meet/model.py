@@ -18,13 +18,14 @@ from meetcuda.network import Network, draw_network
 from meetcuda.parameters import Overrides, Parameters, resolve
 from meetcuda.readers.options import TrialOptions, as_options
 from meetcuda.rules import Rule
-from meetcuda.simulation.checkpoint import state_arrays, state_from, state_path
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.recording import Recording
-from meetcuda.simulation.result import build_result
-from meetcuda.simulation.run import finish_jobs
-from meetcuda.simulation.setup import ScheduleLike, Setup, as_schedule, as_seeds, resolve_model
-from meetcuda.simulation.workers import Progress
+from meetcuda.simulation.meet.checkpoint import state_arrays, state_from, state_path
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.recording import Recording
+from meetcuda.simulation.meet.result import build_result
+from meetcuda.simulation.meet.run import finish_jobs
+from meetcuda.simulation.meet.setup import ScheduleLike, Setup, as_schedule
+from meetcuda.simulation.settings import as_seeds, resolve_model
+from meetcuda.simulation.threads import Progress
 from meetcuda.storage.arrays import load_arrays, save_arrays
 from meetcuda.storage.files import check_output
 from meetcuda.storage.folders import read_manifest

@@ -19,8 +19,8 @@ from meetcuda.arguments import real_number
 from meetcuda.backends.base import COMPILED, Backend
 from meetcuda.backends.layout import State
 from meetcuda.errors import InputError
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.parts import with_paper_rmse
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.stretch_results import with_paper_rmse
 from meetcuda.storage.arrays import Arrays, load_arrays, save_arrays
 from meetcuda.storage.folders import Manifest, claim
 from meetcuda.storage.formats import CHECKPOINT

@@ -1,6 +1,7 @@
 """The task that a user writes as arrays: checks them, and compiles a run of steps to a program."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,10 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
         values = (
             values.float() if values.is_floating_point() and values.itemsize < 4 else values
         ).numpy()
+    elif hasattr(values, "isna") and hasattr(values, "dtypes"):
+        # pandas makes objects of a mix of column types, and of its nullable ones.
+        kinds = {kind.kind for kind in (values.dtypes if values.ndim == 2 else [values.dtypes])}
+        values = values.to_numpy(float, na_value=np.nan) if kinds <= set("biuf") else values
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries; say what they stand for with .filled()")
     try:
@@ -54,16 +59,21 @@ def check_finite(name: str, array: np.ndarray) -> None:
 
 
 @dataclass(frozen=True)
-class Script:
-    """What happens on each step. Each array is (1 or networks, steps, values a step)."""
+class StepArrays:
+    """What happens on each step. Each array is (1 or networks, steps, values a step).
+
+    Attributes:
+        ends: The step at which each network stops, if they do not all run to the end.
+    """
 
     steps: int
     arrays: dict[str, np.ndarray]
+    ends: np.ndarray | None = None
 
     @classmethod
     def read(
         cls, given: dict[str, Any], steps: int | None, networks: int, inputs: int, outputs: int
-    ) -> "Script":
+    ) -> "StepArrays":
         arrays = {name: as_numbers(name, v) for name, v in given.items() if v is not None}
         if "teacher" in arrays:
             arrays.setdefault("gate", np.ones(()))
@@ -86,6 +96,31 @@ class Script:
             shaped["gate"] = np.broadcast_to(constant_gate, (1, steps, outputs))
         return cls(steps, shaped)
 
+    @classmethod
+    def side_by_side(cls, each: Sequence["StepArrays"], networks: int) -> "StepArrays":
+        """For a batch that has a copy of the networks for each of these."""
+        steps, arrays = max(one.steps for one in each), {}
+        for place, one in enumerate(each):
+            for name, array in one.arrays.items():
+                if name not in arrays:
+                    arrays[name] = np.zeros((len(each) * networks, steps, array.shape[2]))
+                arrays[name][place * networks : (place + 1) * networks, : one.steps] = array
+        return cls(steps, arrays, np.repeat([one.steps for one in each], networks))
+
+    def lengths(self, networks: int) -> np.ndarray:
+        return np.full(networks, self.steps) if self.ends is None else self.ends
+
+    @property
+    def teaches(self) -> bool:
+        return any(self.arrays[n].any() for n in ("gate", "learn_identity") if n in self.arrays)
+
+    def teaches_beyond(self, low: float, high: float) -> bool:
+        """Whether the teacher leaves this range on a step that learns."""
+        teacher = self.arrays.get("teacher", np.zeros(0))
+        if not teacher.size or (low <= teacher.min() and teacher.max() <= high):
+            return False
+        return bool((((teacher < low) | (teacher > high)) & (self.arrays["gate"] != 0)).any())
+
     def check_values(self) -> None:
         for name, array in self.arrays.items():
             # A broadcast axis repeats one value, however long it is.
@@ -98,9 +133,10 @@ class Script:
     def reads_identity(self) -> bool:
         return "read_identity" in self.arrays or "learn_identity" in self.arrays
 
-    def __getitem__(self, part: slice) -> "Script":
+    def __getitem__(self, part: slice) -> "StepArrays":
         steps = len(range(self.steps)[part])
-        return Script(steps, {name: array[:, part] for name, array in self.arrays.items()})
+        ends = None if self.ends is None else (self.ends - part.start).clip(0, steps)
+        return StepArrays(steps, {n: array[:, part] for n, array in self.arrays.items()}, ends)
 
     def for_kernel(self, name: str, dtype: DTypeLike) -> np.ndarray | None:
         if name not in self.arrays or self.arrays[name].shape[-1] == 0:
@@ -116,10 +152,10 @@ class Script:
 
     def program(self, networks: int, logs_spikes: bool) -> np.ndarray:
         """A row for each run of steps with the same switches. A reading ends its row."""
-        learns = Flag.LEARN.value * ("gate" in self.arrays)
+        learns, lengths = Flag.LEARN.value * ("gate" in self.arrays), self.lengths(networks)
         if not any(name in self.arrays for name in _SWITCHES):
             probe_at = 0 if logs_spikes else NOT_LOGGED
-            return rows(networks, steps=self.steps, flags=learns, when_at=0, probe_at=probe_at)[
+            return rows(networks, steps=lengths, flags=learns, when_at=0, probe_at=probe_at)[
                 :, None
             ]
         label = self.arrays.get("label", np.zeros((1, self.steps, 1))) != 0
@@ -130,7 +166,11 @@ class Script:
             label @ (1 << np.arange(label.shape[-1])),
         )
         tables = []
-        for average, reads, teaches, labels in zip(*columns, strict=True):
+        for length, *own in zip(lengths, *columns, strict=True):
+            if not length:
+                tables.append(rows())
+                continue
+            average, reads, teaches, labels = (column[:length] for column in own)
             last = np.flatnonzero(np.append(reads[:-1] | (average[:-1] != average[1:]), True))
             first = np.append(0, last[:-1] + 1)
             flags = (

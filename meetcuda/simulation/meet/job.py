@@ -6,13 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from meetcuda.backends.layout import Logs, Member, State
-from meetcuda.network import draw_network
+from meetcuda.backends.layout import BatchMember, Logs, State
 from meetcuda.rules import as_rule
-from meetcuda.simulation.parts import Part as Part
-from meetcuda.simulation.parts import Traces, recorded, scored
-from meetcuda.simulation.setup import Setup
-from meetcuda.streams import noise_key
+from meetcuda.simulation.engine import draw_member
+from meetcuda.simulation.meet.setup import Setup
+from meetcuda.simulation.meet.stretch_results import StretchResult, recorded, scored
 from meetcuda.task import scoring
 from meetcuda.task.program import compile_trials
 from meetcuda.task.trials import Trials, draw_trials
@@ -27,7 +25,6 @@ class Job:
         state: The network's, after them; None before the first.
         tally: The ideal observer's counts.
         failure: Why the job stopped early, if it did.
-        room: A result's traces and this job's place in them, if it is to fill them as it goes.
     """
 
     setup: Setup
@@ -35,9 +32,8 @@ class Job:
     done: int = 0
     state: State | None = None
     tally: np.ndarray | None = None
-    parts: list[Part] = field(default_factory=list)
+    parts: list[StretchResult] = field(default_factory=list)
     failure: str | None = None
-    room: tuple[Traces, int] | None = None
 
     @property
     def key(self) -> str:
@@ -52,10 +48,8 @@ class Job:
         setup = self.setup
         return draw_trials(setup.schedule, setup.parameters, self.seed, setup.first_block)
 
-    def member(self, keep_going: Callable[[], bool] = lambda: True) -> Member:
-        p = self.setup.parameters
-        network = self.setup.network or draw_network(p, self.seed, keep_going)
-        return Member(network, p, noise_key(self.seed))
+    def member(self, keep_going: Callable[[], bool] = lambda: True) -> BatchMember:
+        return draw_member(self.setup.parameters, self.seed, self.setup.network, keep_going)
 
     def probed(self, count: int, first: int | None = None) -> np.ndarray:
         """Which of the next trials, or of those from `first` on, are recorded at every step."""
@@ -78,8 +72,7 @@ class Job:
             self.tally = scoring.new_tally(setup.parameters, setup.shape.channels, setup.shape.cues)
         numbers = setup.trial_numbers[self.done] + np.flatnonzero(self.probed(count))
         span = slice(self.done, self.done + count)
-        room = self.room[0].at(self.room[1], span) if self.room else None
-        part = scored(setup, self.trials[span], logs, self.tally, room)
+        part = scored(setup, self.trials[span], logs, self.tally)
         self.parts.append(part | recorded(setup, numbers, logs))
         self.state = state
         self.done += count

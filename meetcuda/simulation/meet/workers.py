@@ -1,45 +1,23 @@
 """Spreads jobs over threads, or gathers them into batches for a GPU."""
 
-import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import chain, islice
-from typing import TypeVar
+from itertools import chain
 
 from meetcuda.arguments import whole_number
 from meetcuda.backends import choose_backend
 from meetcuda.backends.base import Backend
-from meetcuda.limits import available_memory, check_memory, core_count
-from meetcuda.simulation.engine import run_batch
-from meetcuda.simulation.job import Job
-from meetcuda.simulation.meet import working_bytes
-from meetcuda.simulation.setup import Setup
-
-Progress = Callable[[int, int], None]
-"""Called with the trials done and the trials in all, from any thread."""
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+from meetcuda.limits import check_memory
+from meetcuda.machine import available_memory, core_count
+from meetcuda.simulation.meet.job import Job
+from meetcuda.simulation.meet.setup import Setup
+from meetcuda.simulation.meet.stretches import run_batch, working_bytes
+from meetcuda.simulation.threads import as_finished, thread_count
 
 # Jobs of this many shapes may wait for their batches to fill, which bounds a sweep's memory.
 MAX_OPEN_BATCHES = 16
-
-
-def counting(progress: Progress | None, total: int, done: int = 0) -> Callable[[int], None]:
-    """A thread-safe function that adds trials to the count and reports it."""
-    lock = threading.Lock()
-
-    def add(trials: int) -> None:
-        nonlocal done
-        with lock:
-            done += trials
-            if progress:
-                progress(done, total)
-
-    add(0)
-    return add
 
 
 def in_batches(jobs: Iterable[Job], limit: Callable[[Setup], int]) -> Iterator[list[Job]]:
@@ -57,61 +35,6 @@ def in_batches(jobs: Iterable[Job], limit: Callable[[Setup], int]) -> Iterator[l
         elif len(filling) > MAX_OPEN_BATCHES:
             yield filling.pop(next(iter(filling)))[1]
     yield from (batch for _, batch in filling.values())
-
-
-@contextmanager
-def terminate_as_exit() -> Iterator[None]:
-    """Let SIGTERM unwind the stack as Ctrl-C does, unless the program has its own handler."""
-
-    def leave(number: int, frame: object) -> None:
-        raise SystemExit(128 + number)
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, leave)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def thread_count(threads: int | None) -> int:
-    return min(
-        core_count(), core_count() if threads is None else whole_number("threads", threads, 1)
-    )
-
-
-@contextmanager
-def as_finished(
-    pool: ThreadPoolExecutor,
-    work: Callable[[Task], Result],
-    tasks: Iterable[Task],
-    in_flight: int,
-    stop: threading.Event,
-) -> Iterator[Iterator[Result]]:
-    """The results as they come, drawing only as many tasks as are needed next.
-
-    However the block ends, `stop` is set and no thread of the pool is still running.
-    """
-
-    def results(waiting: Iterator[Task]) -> Iterator[Result]:
-        pending: set[Future[Result]] = set()
-        while pending := pending | {
-            pool.submit(work, t) for t in islice(waiting, in_flight - len(pending))
-        }:
-            # A signal can land on a worker thread; the timeout lets this one notice.
-            done, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
-            while done:
-                yield done.pop().result()
-
-    with terminate_as_exit(), pool:
-        try:
-            yield results(iter(tasks))
-        finally:
-            stop.set()
-            pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)
@@ -167,7 +90,7 @@ class Workers:
         """
         stop = threading.Event()
         # While one batch has a GPU, a second thread draws the next.
-        threads, turn = (2, threading.Lock()) if self.backend.overlaps else (self.threads, None)
+        threads, lock = (2, threading.Lock()) if self.backend.overlaps else (self.threads, None)
 
         def work(batch: list[Job]) -> list[Job]:
             run_batch(
@@ -176,7 +99,7 @@ class Workers:
                 lambda: not stop.is_set(),
                 after_stretch,
                 self.threads_each,
-                turn,
+                lock,
             )
             return batch
 

@@ -14,21 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from meetcuda.backends.base import Backend
-from meetcuda.backends.batch import Batch
+from meetcuda.backends.batch import Batch, Divergence
 from meetcuda.backends.layout import (
-    Member,
     ReadoutBank,
     Signals,
     aligned_zeros,
-    first_non_finite,
     new_logs,
 )
 from meetcuda.errors import DivergenceError
-from meetcuda.network import draw_network
 from meetcuda.parameters import Parameters
 from meetcuda.rules import as_rule
-from meetcuda.simulation.setup import shape_of
-from meetcuda.streams import noise_key
+from meetcuda.simulation.engine import Stretch, draw_member, drive, left_the_range
+from meetcuda.simulation.settings import shape_of
 from meetcuda.task.lessons import (
     ROWS_PER_PHASE,
     Lessons,
@@ -44,7 +41,7 @@ MAX_STRETCH_TRIALS = 50
 TASKS_PER_THREAD = 2
 
 
-class Pupil(NamedTuple):
+class TrialSequence(NamedTuple):
     """One sequence of trials, and the rates at which it is learned. All have as many rates."""
 
     trials: Trials
@@ -53,12 +50,12 @@ class Pupil(NamedTuple):
 
 
 Tested = Callable[[slice, slice, np.ndarray, np.ndarray], None]
-"""Takes some pupils, some trials, and both readouts after each trial: (pupils, rates, trials,
-channels) and (pupils, rates, trials, time, channels). It is called from any thread."""
+"""Takes some sequences, some trials, and both readouts after each trial: (sequences, rates, trials,
+channels) and (sequences, rates, trials, time, channels). It is called from any thread."""
 
 
 class _Readouts:
-    """Of one pathway, for some pupils: a readout for each pupil, rate and channel."""
+    """Of one pathway, for some sequences: a readout for each sequence, rate and channel."""
 
     def __init__(
         self,
@@ -73,7 +70,7 @@ class _Readouts:
         self.shape = (*rates.shape, len(lessons[0].spans))
         self.rates = self._each(rates[..., None], backend.dtype)
         self.weights = aligned_zeros((len(self.rates), cues, width), backend.dtype)
-        # A pupil whose trials have ended has the cue -1, and sits out.
+        # A sequence whose trials have ended has the cue -1, and sits out.
         self.spans, self.teaching = (
             np.array(
                 [
@@ -107,7 +104,7 @@ class _Readouts:
 
 
 def run_shared(
-    pupils: Sequence[Pupil],
+    sequences: Sequence[TrialSequence],
     p: Parameters,
     rule: str,
     channels: int,
@@ -117,20 +114,25 @@ def run_shared(
     keep_going: Callable[[], bool] = lambda: True,
     threads: int = 1,
 ) -> None:
-    """The pupils' pauses must agree as far as each goes, as those of given trials do.
+    """The sequences' pauses must agree as far as each goes, as those of given trials do.
 
     Raises:
         CancelledError: Once `keep_going` turns false.
     """
-    jitters = max((pupil.trials.jitter_steps for pupil in pupils), key=len)
-    if any((t.jitter_steps != jitters[: len(t)]).any() for t, _, _ in pupils):
+    jitters = max((sequence.trials.jitter_steps for sequence in sequences), key=len)
+    if any((t.jitter_steps != jitters[: len(t)]).any() for t, _, _ in sequences):
         raise ValueError("these trials have different pauses, so they cannot share a reservoir")
     switches, width = as_rule(rule), shape_of(p, 1, rule).pool_width
-    cues, timed = 1 + max(int(t.cue.max()) for t, _, _ in pupils), bool(len(pupils[0].when_rates))
-    tasks = min(len(pupils), 1 if threads == 1 else TASKS_PER_THREAD * threads)
-    shares = [slice(*ends) for ends in pairwise(np.linspace(0, len(pupils), tasks + 1, dtype=int))]
+    cues, timed = (
+        1 + max(int(t.cue.max()) for t, _, _ in sequences),
+        bool(len(sequences[0].when_rates)),
+    )
+    tasks = min(len(sequences), 1 if threads == 1 else TASKS_PER_THREAD * threads)
+    shares = [
+        slice(*ends) for ends in pairwise(np.linspace(0, len(sequences), tasks + 1, dtype=int))
+    ]
 
-    def readouts(own: Sequence[Pupil]) -> list[_Readouts]:
+    def readouts(own: Sequence[TrialSequence]) -> list[_Readouts]:
         what = [identity_lessons(t, channels) for t, _, _ in own], [r for _, r, _ in own]
         when = [timing_lessons(t, p, switches, channels) for t, _, _ in own], [r for *_, r in own]
         return [
@@ -143,7 +145,7 @@ def run_shared(
         outputs = what.run(means, trials, False)[..., 0, :]
         tested(shares[task], trials, outputs, when.run(traces, trials, switches.deferred))
 
-    banks = [readouts(pupils[share]) for share in shares]
+    banks = [readouts(sequences[share]) for share in shares]
     per_step = max(len(PHASES) * width * timed, sum(len(when.rates) for _, when in banks), 1)
     length = min(MAX_STRETCH_TRIALS, max(1, STRETCH_BYTES // (4 * per_step * p.post_cue_steps)))
     stretches = _stretches(jitters, p, seed, backend, length, timed, keep_going)
@@ -155,7 +157,7 @@ def run_shared(
                 learning.result()
             stretch = coming.result()
     if not all(np.isfinite(each.weights).all() for bank in banks for each in bank):
-        raise DivergenceError(f"seed {seed}: a readout's weights left the finite range")
+        raise DivergenceError(left_the_range(f"seed {seed}", "a readout's weights"))
 
 
 def _stretches(
@@ -169,19 +171,26 @@ def _stretches(
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Some trials, their traces and their mean traces: (trials, phases, steps or 1, pool)."""
     shape, steps = shape_of(p, 1, "hebbian"), p.post_cue_steps
-    batch = Batch([Member(draw_network(p, seed, keep_going), p, noise_key(seed))], shape, backend)
+    batch, bin = (
+        Batch([draw_member(p, seed, None, keep_going)], shape, backend),
+        1 if timed else steps,
+    )
+
+    def place(index: int, found: Divergence) -> str:
+        trial = trials.start + found.row // (len(PHASES) * ROWS_PER_PHASE) + 1
+        return f"seed {seed}, trial {trial}"
+
     for trials in (slice(first, first + length) for first in range(0, len(jitters), length)):
-        phases, bin = jitters[trials].shape, 1 if timed else steps
+        phases = jitters[trials].shape
         traces = aligned_zeros((*phases, steps // bin, shape.pool_width), backend.dtype)
-        program, before = reservoir_program(jitters[trials], p)[None], batch.state
-        logs = new_logs(1, shape, backend.dtype, when_steps=jitters[trials].size * steps)
-        signals = Signals(trace_log=traces.reshape(1, -1, shape.pool_width), bin=bin)
-        if not (keep_going() and batch.run(program, logs, signals, keep_going)):
+        stretch = Stretch(
+            reservoir_program(jitters[trials], p)[None],
+            new_logs(1, shape, backend.dtype, when_steps=jitters[trials].size * steps),
+            Signals(trace_log=traces.reshape(1, -1, shape.pool_width), bin=bin),
+        )
+        if not (finished := next(drive(batch, [stretch], keep_going), None)):
             raise CancelledError
-        if first_non_finite(batch.state):
-            variable, row, _ = batch.find_divergence(0, before, program, logs, signals)
-            trial = trials.start + row // (len(PHASES) * ROWS_PER_PHASE) + 1
-            raise DivergenceError(f"seed {seed}, trial {trial}: {variable} left the finite range")
+        finished.raise_if_diverged(place)
         # NumPy adds the steps in order here, as the kernels do.
         means = aligned_zeros((*phases, 1, shape.pool_width), backend.dtype)
         np.multiply(traces.sum(axis=2, keepdims=True), 1 / backend.dtype(steps), out=means)

@@ -1,18 +1,17 @@
 """Turns the logs of a stretch of MEET trials into that part of a result."""
 
 import mmap
-from typing import NamedTuple
 
 import numpy as np
 
 from meetcuda.backends.layout import PROBE_VARIABLES, Logs
 from meetcuda.rules import as_rule
-from meetcuda.simulation.setup import Setup
+from meetcuda.simulation.meet.setup import Setup
 from meetcuda.task import scoring
 from meetcuda.task.trials import PHASES, Trials
 
-Part = dict[str, np.ndarray]
-"""What a stretch of trials gave. Parts join along each array's first dimension."""
+StretchResult = dict[str, np.ndarray]
+"""What a stretch of trials gave. These join along each array's first dimension."""
 
 
 def _in_own_pages(values: np.ndarray) -> np.ndarray:
@@ -23,24 +22,8 @@ def _in_own_pages(values: np.ndarray) -> np.ndarray:
     return copy
 
 
-class Traces(NamedTuple):
-    """The two largest arrays of a result, (seeds, trials, time, channels), or a piece of them."""
-
-    when: np.ndarray
-    prediction: np.ndarray
-
-    def at(self, *index: int | slice) -> "Traces":
-        return Traces(self.when[index], self.prediction[index])
-
-
-def scored(
-    setup: Setup, trials: Trials, logs: Logs, tally: np.ndarray, room: Traces | None = None
-) -> Part:
-    """The readouts and their errors. The observer's `tally` is brought up to date.
-
-    Args:
-        room: Where these trials' traces belong in the result, if that is known.
-    """
+def scored(setup: Setup, trials: Trials, logs: Logs, tally: np.ndarray) -> StretchResult:
+    """The readouts and their errors. The observer's `tally` is brought up to date."""
     p, count = setup.parameters, len(trials)
     when = logs.when_log[: count * p.post_cue_steps].reshape(count, p.post_cue_steps, -1)
     what = logs.what_log[:count].copy()
@@ -57,17 +40,14 @@ def scored(
         "observer_what": observer_what.astype(np.float32),
         "observer_rmse": scoring.rmse(observer_prediction, target, setup.rmse_steps),
     }
-    if room:
-        room.when[:], room.prediction[:] = when, prediction
-        part["when"] = room.when
-    elif setup.recording.traces:
+    if setup.recording.traces:
         part["when"] = _in_own_pages(when)
     if setup.recording.weights:
         part["weights"] = _in_own_pages(logs.weight_log[:count, ..., : setup.shape.pool_size])
     return part
 
 
-def with_paper_rmse(part: Part, setup: Setup, trials: Trials) -> Part:
+def with_paper_rmse(part: StretchResult, setup: Setup, trials: Trials) -> StretchResult:
     """A part that was stored without it gets it from its traces, or NaN if it kept none."""
     if "paper_rmse" in part:
         return part
@@ -79,7 +59,7 @@ def with_paper_rmse(part: Part, setup: Setup, trials: Trials) -> Part:
     }
 
 
-def recorded(setup: Setup, numbers: np.ndarray, logs: Logs) -> Part:
+def recorded(setup: Setup, numbers: np.ndarray, logs: Logs) -> StretchResult:
     """The spikes and variables of the trials with these numbers."""
     recording = setup.recording
     if not recording.probes:

@@ -1,0 +1,1 @@
+"""The MEET task on the engine: from settings, through jobs, to a result."""

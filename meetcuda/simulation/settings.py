@@ -1,0 +1,91 @@
+"""The arguments that every way of running the model takes: seeds, a rule and parameters."""
+
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral
+
+from meetcuda.arguments import listed, plain
+from meetcuda.backends.layout import Shape
+from meetcuda.errors import InputError
+from meetcuda.limits import MAX_SEEDS
+from meetcuda.network import Network
+from meetcuda.parameters import (
+    DEFAULT_RULES,
+    NETWORK_PARAMETERS,
+    Overrides,
+    Parameters,
+    overrides,
+    resolve,
+)
+from meetcuda.readers.numbers import parse_ranges
+from meetcuda.rules import Rule, as_rule
+from meetcuda.synapses import SparseSynapses, is_sparse
+
+Seeds = int | str | Iterable[int]
+
+TRIAL_PARAMETERS = (
+    *("gated", "gate_after_event", "jitter_ms", "baseline_ms", "cue_ms", "post_cue_ms"),
+    *("event_ms", "rmse_ms", "event_draw", "observer_forgetting"),
+)
+INPUT_PARAMETERS = ("cue_gain", "cue_mean", "cue_sd", "stimulus_gain")
+HEBBIAN_PARAMETERS = ("learning_rate_when", "learning_rate_what")
+FORCE_PARAMETERS = ("force_gain", "forgetting", "alpha_when", "alpha_what", "covariance_bound")
+
+
+def resolve_model(
+    rule: str | Rule | None, preset: str, params: Overrides, network: Network | None
+) -> tuple[Parameters, str]:
+    """The parameters and the rule, with the preset's defaults filled in."""
+    parameters = resolve(preset, params)
+    rule = DEFAULT_RULES[plain(preset)] if rule is None else as_rule(rule).name
+    if network is not None:
+        if not isinstance(network, Network):
+            raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")
+        # A whole Parameters may well be the one that the network was drawn with.
+        changed = () if isinstance(params, Parameters) else overrides(params)
+        for name in NETWORK_PARAMETERS.intersection(changed):
+            raise InputError(f"{name} only shapes a drawn network, and a network was given")
+        if overrides(params).get("n_neurons", network.n_neurons) != network.n_neurons:
+            warnings.warn("setting n_neurons has no effect: a network was given", stacklevel=3)
+    return parameters, rule
+
+
+def shape_of(sized: Network | Parameters, channels: int, rule: str, cues: int = 1) -> Shape:
+    n, planes, synapses = sized.n_neurons, 1, 0
+    if isinstance(sized, Network):
+        planes = sized.synapses.planes
+        if isinstance(sized.synapses, SparseSynapses):
+            synapses = max(1, len(sized.synapses.entries))
+    elif is_sparse(n, sized.connection_density):
+        synapses = max(1, round(sized.connection_density * n * n))
+    least_squares = as_rule(rule).least_squares
+    return Shape(n, sized.pool_size, channels, least_squares, planes, cues, synapses=synapses)
+
+
+def warn_of_unused(names: Collection[str], reason: str, preset: str, params: Overrides) -> None:
+    """Of those among these parameters that `params` changes."""
+    usual, p = resolve(preset), resolve(preset, params)
+    if changed := [name for name in names if getattr(p, name) != getattr(usual, name)]:
+        warnings.warn(f"setting {', '.join(changed)} has no effect: {reason}", stacklevel=3)
+
+
+def unused_by(rule: str) -> tuple[tuple[str, ...], str]:
+    """The other rule's parameters, and what to tell someone who sets one."""
+    if as_rule(rule).least_squares:
+        return HEBBIAN_PARAMETERS, "FORCE learns at the rate force_gain"
+    return FORCE_PARAMETERS, "it is for FORCE, and the rule is Hebbian"
+
+
+def as_seeds(seeds: Seeds) -> tuple[int, ...]:
+    if isinstance(text := plain(seeds), str):
+        seeds = parse_ranges(text, "seeds")
+    if not (given := listed("seeds", seeds, MAX_SEEDS)):
+        raise InputError("no seeds were given")
+    seen: dict[int, None] = {}
+    for seed in given:
+        if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
+            raise InputError(f"a seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
+        if seed in seen:
+            raise InputError(f"seed {seed} is given twice")
+        seen[int(seed)] = None
+    return tuple(seen)
