@@ -8,11 +8,14 @@ NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -nam
 ALL_NATIVE := $(NATIVE) $(shell find bench python_tests -name '*.h' -o -name '*.cpp')
 GPU_TESTS := python_tests/backends python_tests/simulation python_tests/task python_tests/ptx/planted_faults.py
 
-.PHONY: demo test lint format bench calibration docs scorecard test-clang test-install test-ptx
+.PHONY: demo quick test lint format bench calibration docs scorecard test-clang test-install test-ptx
 
 demo: .venv/built
 	mkdir -p out
 	$(BIN)/python examples/run_meet.py --out out/meet.png --overwrite
+
+quick: lint
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not slow and not toolchain'
 
 test: lint
 	$(BIN)/pytest -n auto --dist worksteal
@@ -21,6 +24,7 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/clang-format --dry-run --Werror $(ALL_NATIVE)
 
 format: .venv/dev

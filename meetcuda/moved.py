@@ -39,6 +39,7 @@ MOVED: dict[str, dict[str, str]] = {
     "simulation.result": _all_in("schema", "SCHEMA stored_parameters stored_schedule"),
     "simulation.setup": _all_in("simulation.settings", "Seeds as_seeds"),
     "simulation.workers": _all_in("simulation.threads", "Progress counting terminate_as_exit"),
+    "task.program": {"NOT_LOGGED": "backends.program"},
     "task.schedule": _all_in("task.blocks", "Latency TOLERANCE check_event_name"),
 }
 # Modules that moved whole, but for the names above.

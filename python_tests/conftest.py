@@ -47,6 +47,10 @@ def cli(capsys):
     return call
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The long compilations go first, so that no worker is left alone with one at the end."""
+    for item in items:
+        if "shim" in item.name:
+            item.add_marker("toolchain")
+    # The long compilations go first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: item.path.name not in ("test_cuda_build.py", "test_sanitizer.py"))

@@ -18,8 +18,8 @@ from shim_library import ShimBackend
 
 RULES = ("hebbian", "calibrated", "force", "offline", "single")
 # A small network on short trials.
-QUICK = {
-    "n_neurons": 70,
+TINY = {"n_neurons": 70}
+QUICK = TINY | {
     "jitter_ms": 6,
     "baseline_ms": 6,
     "cue_ms": 10,

@@ -150,8 +150,9 @@ def test_a_tutorial_is_stored_without_outputs_and_runs(name, tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorials" / f"{name}.ipynb", as_version=4)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
     kernel = AsyncKernelManager(transport="ipc", ip=str(tmp_path / "k"))
-    nbclient.execute(notebook, ROOT / "docs" / "tutorials", km=kernel, timeout=600)
-    kernel.provisioner.process.kill()
+    folder = {"metadata": {"path": ROOT / "docs" / "tutorials"}}
+    client = nbclient.NotebookClient(notebook, kernel, timeout=600, resources=folder)
+    client.execute(cleanup_kc=True)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
 

@@ -59,6 +59,13 @@ def test_neuromodulator(tmp_path):
     assert errors[0] < 0.15
 
 
+def test_foreperiod_effects(tmp_path):
+    lines = script(EXAMPLES / "foreperiod_effects.py").splitlines()[2:6]
+    uniform, non_ageing, ageing, catch = (first - last for first, *_, last in map(numbers, lines))
+    assert ageing > uniform > catch > 0 > non_ageing
+    assert (tmp_path / "foreperiod_effects.png").exists()
+
+
 def test_japanese_vowels(tmp_path):
     accuracy = re.search(r"Test accuracy: ([\d.]+)%", script(EXAMPLES / "japanese_vowels.py"))[1]
     assert float(accuracy) >= 96

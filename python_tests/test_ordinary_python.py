@@ -11,7 +11,7 @@ import xarray as xr
 from jupyter_client import KernelManager
 
 import meetcuda
-from helpers import QUICK, assert_same_bits, own_network, quick_blocks, quick_run
+from helpers import QUICK, TINY, assert_same_bits, own_network, quick_blocks, quick_run
 from meetcuda import Block, InputError, Parameters, Recording, Schedule, TrialOptions
 
 COPIERS = pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_numpy_and_xarray_values_stand_for_pythons(wrap, tmp_path):
     meetcuda.plot_raster(found, wrap(2), wrap(1))
     assert meetcuda.end_of_block(found.rmse, wrap(2)).shape == (2, 1)
     assert meetcuda.free_run(meetcuda.Network.draw(wrap(1), params=QUICK), wrap(5)).shape == (5, 70)
-    stepper = meetcuda.Stepper(wrap(0), channels=wrap(2), params=QUICK)
+    stepper = meetcuda.Stepper(wrap(0), channels=wrap(2), params=TINY)
     stepper.set(cue=wrap(True), gate=wrap([0, 1]))
     assert stepper.controls[0, [2, 4]].tolist() == [1, 3]
     grid = {"schedules": [quick_blocks()], "params": QUICK, "grid": {"noise_sd": [wrap(1)]}}
@@ -66,7 +66,7 @@ def test_a_mask_is_not_read_as_indices(mask):
     for call in (
         lambda: Recording(spikes=True, neurons=mask),
         lambda: Recording(spikes=True, trials=mask),
-        lambda: meetcuda.Stepper(params=QUICK).set(gate=mask),
+        lambda: meetcuda.Stepper(params=TINY).set(gate=mask),
         lambda: quick_run(seeds=mask),
         lambda: quick_run(threads=mask[1]),
         lambda: own_network(5, pool_size=mask[1]),

@@ -11,7 +11,7 @@ import torch
 
 import meetcuda
 from compiling import ROOT
-from helpers import QUICK, Case, assert_same_bits, backend_named, quick_blocks, quick_run
+from helpers import QUICK, TINY, Case, assert_same_bits, backend_named, quick_blocks, quick_run
 from meetcuda.backends.layout import Counter, Logs, stack
 from meetcuda.backends.selfcheck import barrier_differences, check_against_cpu
 from meetcuda.simulation.meet import stretches
@@ -78,7 +78,7 @@ def test_every_barrier_is_needed(barrier):
 
 def test_the_step_op_is_one_guarded_launch_and_never_waits():
     shim = ShimBackend()
-    stepper = meetcuda.Stepper([0, 1], params=QUICK, backend=shim)
+    stepper = meetcuda.Stepper([0, 1], params=TINY, backend=shim)
     stepper.step()
     assert (shim.controls.launches, shim.controls.guards, shim.controls.synchronizations) == (
         1,
@@ -88,7 +88,7 @@ def test_the_step_op_is_one_guarded_launch_and_never_waits():
 
 
 def test_the_step_op_ignores_offsets_that_it_cannot_check(gpu):
-    wild, tame = (meetcuda.Stepper(params=QUICK, backend=gpu) for _ in range(2))
+    wild, tame = (meetcuda.Stepper(params=TINY, backend=gpu) for _ in range(2))
     wild.controls[:, [0, 7, 8, 9]] = 2**30
     wild.step()
     tame.step()

@@ -49,7 +49,7 @@ def test_choices_before_the_outcome():
 
 def test_on_noise_no_model_beats_the_covariates():
     table = meetcuda.fit(reports([0.1] * 8, 60), **REPORTS | SMALL | {"response": "noise"})
-    assert (table.groupby("model").cv_log_likelihood_gain.mean() <= 0).all()
+    assert summary.credited(table) == []
     assert rows(table, "reservoir")["flags"].str.contains("unconstrained").mean() > 0.5
 
 
@@ -185,7 +185,7 @@ def test_paired_runs_give_the_whole_grid():
 
 def test_simulated_participants_give_back_their_identity_rates():
     recovery = meetcuda.recover(
-        reports((0.1,)),
+        reports((0.1,), 300),
         16,
         kind="probability",
         given="after",

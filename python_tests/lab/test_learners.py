@@ -31,7 +31,7 @@ def test_a_users_model_is_recovered_and_drawn(tmp_path):
     options = {"kind": "probability", "of": "A", "given": "after", "no_latency": True}
     recovery = meetcuda.recover(reports([0.1]), 12, models=[Smoother], out=tmp_path, **options)
     assert summary.rate_recovery(recovery)["smoother", "rate"] > 0.8
-    assert "smoother" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 1
 
 
 def peeks(trials):

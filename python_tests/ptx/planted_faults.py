@@ -9,7 +9,7 @@ import torch
 import emulate
 import meetcuda
 import translate
-from helpers import QUICK, Case, assert_same_bits, backend_named
+from helpers import TINY, Case, assert_same_bits, backend_named
 from meetcuda.backends import cuda, timing
 
 NAME, BODY = next(
@@ -26,7 +26,7 @@ def step_with(monkeypatch):
         body, count = re.subn(pattern, replacement, BODY)
         assert count > 0
         monkeypatch.setenv("MEETCUDA_PTX_KERNELS", str(emulate.compile_kernels({NAME: body})))
-        steppers = [meetcuda.Stepper(params=QUICK, backend=each) for each in (backend, "cpu")]
+        steppers = [meetcuda.Stepper(params=TINY, backend=each) for each in (backend, "cpu")]
         for stepper in steppers * 5:
             stepper.step()
         assert_same_bits(*(stepper.state() for stepper in steppers))

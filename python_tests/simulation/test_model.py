@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import meetcuda
-from helpers import QUICK, RULES, assert_same_bits, own_network, quick_blocks, quick_run
+from helpers import QUICK, RULES, TINY, assert_same_bits, own_network, quick_blocks, quick_run
 
 LEARNED = ["rmse", "what", "when", "event", "observer_rmse"]
 
@@ -46,7 +46,7 @@ def test_an_event_that_the_model_lacks_is_refused_and_changes_nothing():
 def test_a_stepper_can_play_a_runs_trial(native):
     params = QUICK | {"jitter_ms": 0}
     expected = meetcuda.run([meetcuda.Block({"A": 0, "B": 1}, {"B": 20}, 1)], params=params)
-    stepper = meetcuda.Stepper(params=params, backend=native)
+    stepper = meetcuda.Stepper(params=TINY, backend=native)
 
     def advance(steps, **controls):
         stepper.set(**controls)
@@ -70,7 +70,7 @@ def test_a_stepper_can_play_a_runs_trial(native):
 
 
 def test_a_steppers_current_reaches_its_neuron(native):
-    stepper = meetcuda.Stepper([0, 1], params=QUICK, backend=native)
+    stepper = meetcuda.Stepper([0, 1], params=TINY, backend=native)
     stepper.current[1, 5] = 200
     stepper.step()
     assert stepper.spikes.nonzero().tolist() == [[1, 5]]

@@ -27,6 +27,7 @@ UNUSUAL = {
     "rmse_ms": 50,
     "event_draw": "exact",
     "gated": False,
+    "inhibitory_c_min": -75,
     "dt_ms": 0.5,
     "forgetting": 0.95,
     "covariance_bound": 0.1,

@@ -93,5 +93,5 @@ def test_the_op_refuses_what_could_go_out_of_bounds(device):
     assert not call(good).any(), "a cue that has no weights sits the trial out"
     for name, tensor in good.items():
         for wrong in (tensor.double(), tensor[None], tensor[..., :-1].clone()):
-            with pytest.raises((ValueError, RuntimeError), match="must"):
+            with pytest.raises((ValueError, RuntimeError), match=r"must|has shape"):
                 call(good | {name: wrong})

@@ -10,15 +10,16 @@ import pytest
 import torch
 
 import meetcuda
-from helpers import QUICK, assert_same_bits, backend_named, own_network, quick_run
+from helpers import QUICK, TINY, assert_same_bits, backend_named, own_network, quick_run
 from meetcuda import InputError, Simulator
 from meetcuda.simulation import outputs as outputs_module
 
-SMALL = {"n_neurons": 150, "noise_sd": 1, "forgetting": 0.99}
+SMALL = {"n_neurons": 150, "noise_sd": 1}
 RECORD = ["traces", "spikes"]
 
 
 def simulator(backend="cpu", seeds=(0, 1), params=SMALL, **options):
+    params = params | ({"forgetting": 0.99} if options.get("rule") == "force" else {})
     return Simulator(seeds, inputs=3, outputs=2, params=params, backend=backend, **options)
 
 
@@ -64,7 +65,7 @@ def test_zeros_and_ones_give_the_bits_of_run(backend, rule):
     given = meet_as_arrays(run)
     tested = given.pop("tested")
     cue = meetcuda.Network.draw(3, params=QUICK).cue_weights[None]
-    own = Simulator(3, outputs=2, rule=rule, input_weights=cue, params=QUICK, backend=backend)
+    own = Simulator(3, outputs=2, rule=rule, input_weights=cue, params=TINY, backend=backend)
     out = own.run(**given)
     np.testing.assert_array_equal(out.outputs[0, tested].reshape(run.when.shape), run.when)
     np.testing.assert_array_equal(out.identity[0, tested & given["read_identity"]], run.what)
@@ -231,7 +232,7 @@ except KeyboardInterrupt:
 
 
 def step_in_parallel():
-    meetcuda.Stepper(range(40), params=QUICK, backend=backend_named("cpu")).step()
+    meetcuda.Stepper(range(40), params=TINY, backend=backend_named("cpu")).step()
     simulator().run(steps=5)
 
 
@@ -250,7 +251,7 @@ def test_a_forked_child_can_step():
     "duplicate", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
 )
 def test_a_copied_stepper_goes_its_own_way(native, duplicate):
-    stepper = meetcuda.Stepper([0, 1], params=QUICK, backend=native)
+    stepper = meetcuda.Stepper([0, 1], params=TINY, backend=native)
     stepper.set(cue=True, gate=[0], teacher=[0])
     stepper.current[:, :5] = 9
     for _ in range(10):

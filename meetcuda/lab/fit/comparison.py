@@ -23,11 +23,13 @@ class Scored(NamedTuple):
     response: np.ndarray
     signs: dict[str, int]
     """Of each predictor, or 0 if either will do."""
+    has_covariates: bool
 
     @classmethod
     def of(cls, scorer: Scorer, candidates: Candidates) -> "Scored":
         signs = dict(zip(candidates.names, candidates.signs.tolist(), strict=False))
-        return cls(scorer.score(candidates.values, candidates.signs), scorer.response, signs)
+        scores = scorer.score(candidates.values, candidates.signs)
+        return cls(scores, scorer.response, signs, scorer.baseline.shape[1] > 1)
 
 
 class Fitted(NamedTuple):
@@ -63,13 +65,15 @@ def fitted(study: Study, model: Learner, together: Sequence[Scored]) -> list[Fit
         shared[name], flag = estimate_rate(values, profile)
         doubtful += [f"{name} {flag}"] * bool(flag)
 
-    def one_person(scores: Scores, response: np.ndarray, signs: dict[str, int]) -> Fitted:
+    def one_person(
+        scores: Scores, response: np.ndarray, signs: dict[str, int], has_covariates: bool
+    ) -> Fitted:
         likelihood, predicted = scores.at(best)
         row = shared | {"cv_log_likelihood": likelihood.sum(), "cv_r2": math.nan, "cv_r": math.nan}
         if study.fitting.kind in ("rt", "probability"):
             row["cv_r2"] = 1 - np.mean((response - predicted) ** 2) / response.var()
             # A constant's folds differ only by what each left out, which is no correlation.
-            if model.name != BASELINE and predicted.std() > 0:
+            if (has_covariates or model.name != BASELINE) and predicted.std() > 0:
                 row["cv_r"] = np.corrcoef(response, predicted)[0, 1]
         slopes = dict(zip(signs, scores.slopes[surface.argmax()], strict=False))
         wrong = [f"slope_{n} {WRONG_SIGN}" for n, slope in slopes.items() if slope * signs[n] < 0]

@@ -101,7 +101,7 @@ def by_latency(outcome: Outcome) -> Figure:
         for colour, (before, own) in zip(COLOURS, means[column].groupby("before"), strict=False):
             points = {now: estimate(people) for now, people in own.groupby("now")}
             middle, low, high = np.exp(np.transpose(list(points.values())) + trials["mean"].mean())
-            errors = [middle - low, high - middle] if column == 0 else None
+            errors = np.nan_to_num([middle - low, high - middle]) if column == 0 else None
             axes.errorbar(
                 list(points), middle, errors, marker="o", color=colour, label=f"{before:.3g}"
             )
