@@ -38,6 +38,7 @@ nav:
   - interface.md
   - own-trials.md
   - fitting.md
+  - anticipation.md
   - simulator.md
   - Tutorials: [tutorials/experiment.ipynb, tutorials/paradigm.ipynb]
   - long-runs.md

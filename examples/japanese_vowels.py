@@ -21,7 +21,7 @@ import meetcuda
 class Reservoir(TransformerMixin, BaseEstimator):
     """Turns each utterance, (12, frames), into every neuron's firing rate in its two halves."""
 
-    def __init__(self, gain: float = 3.0, steps_per_frame: int = 6) -> None:
+    def __init__(self, gain: float = 1.0, steps_per_frame: int = 6) -> None:
         self.gain, self.steps_per_frame = gain, steps_per_frame
 
     def fit(self, utterances: list[np.ndarray], speakers: object = None) -> Self:
@@ -39,7 +39,7 @@ class Reservoir(TransformerMixin, BaseEstimator):
 
 (train, train_speakers), (test, test_speakers) = map(load_japanese_vowels, ("train", "test"))
 pipeline = make_pipeline(Reservoir(), RidgeClassifierCV(alphas=np.logspace(-3, 2, 11)))
-settings = {"reservoir__gain": [1.5, 3, 6], "reservoir__steps_per_frame": [4, 10]}
+settings = {"reservoir__gain": [0.5, 1, 2], "reservoir__steps_per_frame": [4, 10]}
 search = GridSearchCV(pipeline, settings, cv=5).fit(train, train_speakers)
 predicted = search.predict(test)
 accuracy = np.mean(predicted == test_speakers)

@@ -17,6 +17,7 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("command", ["", "run", "reproduce", "regressors", "sweep", "plot"])
+@pytest.mark.slow
 def test_help_imports_nothing_heavy(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "meetcuda", *command.split(), "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)

@@ -23,7 +23,7 @@ from meetcuda.readers.trial_table import OWN_COLUMNS
 from meetcuda.schema import SCHEMA
 from meetcuda.sweeps.collect import STACKABLE
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block under this line needs a GPU or a cluster, so it is only compiled.
 NOT_RUN = "<!-- needs hardware -->\n"
 
@@ -45,6 +45,7 @@ def in_a_copy(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:there are no latencies")
 @pages_with("python")
+@pytest.mark.slow
 def test_snippets_run(page, in_a_copy):
     names = {}
     for not_run, code in blocks(page, "python"):
@@ -116,6 +117,7 @@ def test_every_variable_is_named():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", sorted(set(meetcuda.__all__) - {"__version__"}))
+@pytest.mark.slow
 def test_every_public_name_explains_its_arguments_and_its_example_runs(name, in_a_copy):
     thing = getattr(meetcuda, name)
     methods = (
@@ -146,6 +148,7 @@ def test_every_public_name_explains_its_arguments_and_its_example_runs(name, in_
 
 
 @pytest.mark.parametrize("name", ["experiment", "paradigm"])
+@pytest.mark.slow
 def test_a_tutorial_is_stored_without_outputs_and_runs(name, tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorials" / f"{name}.ipynb", as_version=4)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
@@ -158,6 +161,7 @@ def test_a_tutorial_is_stored_without_outputs_and_runs(name, tmp_path):
 
 
 @pytest.mark.parametrize("link", ["", "[gone](model.md#gone)"], ids=["whole", "broken link"])
+@pytest.mark.slow
 def test_the_site_builds_unless_a_link_is_broken(link, tmp_path):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     shutil.copy(ROOT / "mkdocs.yml", tmp_path)

@@ -12,6 +12,8 @@ import meetcuda
 from compiling import ROOT
 from meetcuda.sweeps.grid import read_grid
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples"
 
 

@@ -4,6 +4,8 @@ import pytest
 
 import meetcuda
 
+pytestmark = pytest.mark.slow
+
 NO_TRACES = meetcuda.Recording(traces=False)
 
 

@@ -56,6 +56,7 @@ ABSURD = {
 
 
 @pytest.mark.parametrize("name", ABSURD)
+@pytest.mark.slow
 def test_an_absurd_file_gets_one_line_under_ulimit(name, tmp_path):
     content, message = ABSURD[name]
     (tmp_path / name).write_text(content())

@@ -158,6 +158,7 @@ def test_what_is_endless_is_refused(call):
         call()
 
 
+@pytest.mark.slow
 def test_a_fresh_notebook_shows_the_picture(tmp_path):
     manager = KernelManager(transport="ipc", ip=str(tmp_path / "k"))
     manager.start_kernel()

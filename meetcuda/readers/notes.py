@@ -24,7 +24,7 @@ def warn_of_oddities(table: TrialTable, options: TrialOptions) -> None:
     used = {*table.about.by.values(), *(table.find(name) for name in named if name)}
     keys = {c: column_key(c.removeprefix(PREFIX)) for c in table.users_columns if c not in used}
     notes = [*(list(_of_people(table, keys)) or _of_restarts(table, keys))]
-    notes += [*_of_cues(table, keys), *_of_latencies(table, options)]
+    notes += [*_of_cues(table, keys), *_of_latencies(table, options), *_of_first_rows(table)]
     if (omitted := (~table.came).sum()) > len(table) / 2:
         notes.append(
             f"{omitted:,} of {len(table):,} trials are omissions; if that is wrong, check "
@@ -102,6 +102,19 @@ def _of_cues(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
             yield (
                 f"all trials count as one cue; if the column {heading!r} tells cues apart, add "
                 f"{flag} {heading}"
+            )
+
+
+def _of_first_rows(table: TrialTable) -> Iterator[str]:
+    """A row of units under the header reads as an omission after a cue of its own."""
+    if table.about.design != "rows":
+        return
+    counts = pd.Series(table["cue"]).value_counts()
+    for row in np.flatnonzero(table.starts("file") & ~table.came)[:1]:
+        if counts.get(table["cue"][row]) == 1 and counts.median() > 2:
+            yield (
+                f"{table.place(row)} is read as an omission after the cue {table['cue'][row]!r}, "
+                "which no other trial has; if it is no trial, drop it with --where"
             )
 
 

@@ -48,6 +48,7 @@ EDITS = {
 
 
 @pytest.mark.parametrize("name", EDITS)
+@pytest.mark.slow
 def test_an_edited_result(name, tmp_path):
     edit, refusal = EDITS[name]
     meetcuda.save_result(quick_run(6, seeds=[0, 1]), tmp_path / "first.nc")

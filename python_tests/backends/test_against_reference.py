@@ -55,6 +55,7 @@ def test_every_rule(native, rule):
 
 @pytest.mark.parametrize("n_neurons", [1, 17, 997, 1025])
 @pytest.mark.parametrize("rule", ["hebbian", "force"])
+@pytest.mark.slow
 def test_awkward_sizes(native, rule, n_neurons):
     compare_along_run(Case.create(rule, n_neurons=n_neurons, bias_mean=4), native, every=7)
 
@@ -77,6 +78,7 @@ def test_awkward_sizes(native, rule, n_neurons):
     ],
     ids=lambda params: "-".join(params),
 )
+@pytest.mark.slow
 def test_parameters(native, params):
     state = compare_along_run(Case.create(**params), native, every=3)
     assert (state.counters[0, Counter.BOUNDED_UPDATES] > 0) == ("forgetting" in params)

@@ -54,6 +54,7 @@ def test_auto_considers_sparse_networks(pretend_gpu):
 
 
 @pytest.mark.parametrize("stepped", [False, True])
+@pytest.mark.toolchain
 def test_sparse_networks_and_single_steps_can_be_timed(stepped):
     slow, quick = backend_named("shim"), backend_named("cpu")
     assert not timing.gpu_wins(slow, quick, Shape(1100, 50, 2, False, synapses=9000), 2, 1, stepped)
@@ -104,6 +105,7 @@ def test_only_a_disagreement_is_remembered(broken_gpu, monkeypatch):
         assert check.call_count == attempts
 
 
+@pytest.mark.slow
 def test_check_compares_and_times_the_cpu(cli, monkeypatch):
     code, printed = cli("check", "--quick")
     assert (code, "All kernels agree" in printed) == (0, True)
@@ -137,6 +139,7 @@ def test_an_unknown_backend_is_named():
         quick_run(backend="refrence")
 
 
+@pytest.mark.slow
 def test_a_kernel_that_fails_to_load_is_explained_and_not_replaced():
     code = "import sys, meetcuda; sys.modules['meetcuda._cpu'] = None; meetcuda.run('fig7')"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

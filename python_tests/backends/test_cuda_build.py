@@ -8,6 +8,8 @@ import pytest
 import toolchain
 from compiling import ROOT, TORCH_HEADERS, cached
 
+pytestmark = pytest.mark.toolchain
+
 
 @pytest.fixture(scope="module")
 def nvcc():

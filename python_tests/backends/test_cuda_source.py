@@ -17,6 +17,8 @@ from meetcuda.backends.selfcheck import barrier_differences, check_against_cpu
 from meetcuda.simulation.meet import stretches
 from shim_library import BACKWARDS, FORWARDS, ShimBackend
 
+pytestmark = pytest.mark.toolchain
+
 BARRIERS = [
     (path.name, number)
     for path in sorted((ROOT / "csrc/cuda").iterdir())

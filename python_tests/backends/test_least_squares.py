@@ -12,6 +12,7 @@ from meetcuda.simulation.meet.stretches import run_batch
 
 
 @pytest.mark.parametrize("forgetting", [1, 0.99999, 0.999, 0.99, 0.9])
+@pytest.mark.slow
 def test_covariance_after_a_long_run(forgetting):
     job = Job(Setup.create("fig7", "force", params={"forgetting": forgetting}), 0)
     run_batch([job], backend_named("cpu"))

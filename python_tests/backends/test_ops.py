@@ -40,6 +40,7 @@ def device(request):
 
 @pytest.mark.parametrize("name", ["cpu", "cuda"])
 @pytest.mark.parametrize("op", ["run_program", "step"])
+@pytest.mark.slow
 def test_opcheck(name, op):
     backend = backend_named(name)
     arguments = arguments_for(backend, op)

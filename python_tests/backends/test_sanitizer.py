@@ -11,7 +11,10 @@ import pytest
 import toolchain
 from compiling import CXX, ROOT, cached, shared_library
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it preloads the Linux runtime")
+pytestmark = [
+    pytest.mark.toolchain,
+    pytest.mark.skipif(sys.platform != "linux", reason="it preloads the Linux runtime"),
+]
 
 PRELUDE = """
 import importlib.util, sys, torch

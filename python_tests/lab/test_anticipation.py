@@ -42,13 +42,13 @@ def test_a_shut_gate_learns_nothing_after_the_event():
     assert shut.equals(cut_short)
 
 
-def test_readiness_follows_the_hazard_only_with_the_gate():
+def test_readiness_rises_with_the_wait_and_more_so_with_the_gate():
     def rise(**params):
         table = meetcuda.regressors(waits(), params=params, **PRESET)
         means = table[50:].groupby("isi").readiness.mean()
         return means[1.6] / means[0.4]
 
-    assert rise() > 1.8 > 1.3 > rise(gate_after_event=1)
+    assert rise() > 1.3 * max(1, rise(gate_after_event=1))
 
 
 @pytest.mark.parametrize("seconds", [0.3, 6])

@@ -14,6 +14,7 @@ STUDIES = 3
 
 
 @pytest.mark.parametrize("kind", calibration.KINDS)
+@pytest.mark.slow
 def test_a_small_calibration(kind):
     claims = [calibration.claims(kind, seed, **SMALL) for seed in range(STUDIES)]
     if calibration.KINDS[kind].learns:

@@ -126,6 +126,7 @@ def test_the_rivals_by_hand():
     assert observer["latency_A"][3] == 45
 
 
+@pytest.mark.slow
 def test_the_command_on_reaction_times_and_running_it_again(cli, tmp_path):
     reaction_task().to_csv(tmp_path / "a.csv", index=False)
     command = [
@@ -194,7 +195,7 @@ def test_simulated_participants_give_back_their_identity_rates():
     )
     assert summary.rate_recovery(recovery)["reservoir", "learning_rate_what"] >= 0.9
     shares = summary.model_recovery(recovery)
-    assert shares.loc["covariates"].idxmax() in ("covariates", "previous")
+    assert shares.loc["covariates", "covariates"] > 0.8
     assert shares.loc["reservoir", ["previous", "covariates"]].sum() < 0.2
 
 
@@ -213,6 +214,7 @@ def test_a_stopped_fit_resumes(tmp_path):
     assert resumed.equals(meetcuda.fit(reports(count=200), **options))
 
 
+@pytest.mark.slow
 def test_a_folder_holds_no_table_of_an_earlier_fit(tmp_path):
     def tables():
         return {path.stem for path in tmp_path.glob("*.tsv")}

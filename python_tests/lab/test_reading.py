@@ -401,3 +401,9 @@ def test_a_damaged_workbook_is_refused(tmp_path):
     (tmp_path / "a.xlsx").write_bytes(b"PK\x03\x04 and no more")
     with pytest.raises(InputError, match=r"spreadsheet .* cannot be read"):
         meetcuda.regressors(tmp_path / "a.xlsx")
+
+
+def test_a_row_of_units_under_the_header_is_pointed_out():
+    trials = pd.DataFrame({"cue": ["-", *"xy" * 4], "event": ["-", *"AB" * 4]})
+    with pytest.warns(UserWarning, match="omission after the cue '-'"):
+        meetcuda.trials(trials, cue_column="cue", events="A,B", no_latency=True)

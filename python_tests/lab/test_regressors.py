@@ -133,6 +133,7 @@ def test_transitions_learn_an_alternation():
 
 
 @pytest.mark.parametrize("latencies", [[40, 130], range(30, 151)], ids=["two", "uniform"])
+@pytest.mark.slow
 def test_the_steady_preset_predicts_latencies_that_vary(latencies):
     block = meetcuda.Block({"A": 1}, {"A": latencies}, 300)
     result = meetcuda.run(block, preset="steady", seeds=range(200, 204))
@@ -269,6 +270,7 @@ def test_modulators_add_nothing_to_the_mean_response_whatever_the_durations():
 
 
 @pytest.mark.parametrize("datatype", ["eeg", "func"])
+@pytest.mark.slow
 def test_derivatives_open_in_pybids_pass_the_validator_and_keep_edits(cli, tmp_path, datatype):
     raw, out = tmp_path / "raw", tmp_path / "raw/derivatives/meetcuda"
     (folder := raw / "sub-01/ses-a" / datatype).mkdir(parents=True)

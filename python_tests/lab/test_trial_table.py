@@ -75,6 +75,7 @@ def test_the_order_of_rows_a_unit_and_another_column_change_no_trial(seed, desig
 
 
 @given(seeds, designs, st.sampled_from([None, "who"]))
+@pytest.mark.slow
 def test_the_table_read_back_equals_itself(tmp_path_factory, seed, design, by):
     table, path = read(messy(seed), design, by=by), tmp_path_factory.mktemp("table") / "a.tsv"
     save_trials(read_experiment(table, TrialOptions())[0], path)

@@ -20,6 +20,7 @@ def reproduce(names, folder, **options):
     return scores.set_index("id"), reports[-1][0]
 
 
+@pytest.mark.slow
 def test_figure_3_and_running_again(tmp_path):
     scores, trials = reproduce("fig3", tmp_path, seeds=range(10))
     assert trials == 10 * 11 * 100
@@ -36,6 +37,7 @@ def test_figure_3_and_running_again(tmp_path):
     assert {"fig3.slope_a", "fig4.learns"} <= set(both.index)
 
 
+@pytest.mark.slow
 def test_figure_8(tmp_path):
     ours = reproduce("fig8", tmp_path)[0].ours
     assert ours["fig8.hebbian_trial100"] <= 0.10
@@ -44,6 +46,7 @@ def test_figure_8(tmp_path):
     assert ours["fig8.pc2_latency"] > 0.8
 
 
+@pytest.mark.slow
 def test_everything_on_a_small_network(cli, tmp_path):
     small = ["--set", "n_neurons=60", "--set", "jitter_ms=0", "--set", "baseline_ms=0"]
     assert cli("reproduce", "all", "--out", tmp_path, "--seeds", "0", *small)[0] == 0

@@ -65,6 +65,7 @@ def partial(tmp_path):
     return tmp_path / "saves"
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments(tmp_path, unbroken):
     folder, pause = tmp_path / "saves", random.Random(0)
     for _ in range(4):
@@ -79,6 +80,7 @@ def test_sigkill_at_random_moments(tmp_path, unbroken):
 
 
 @pytest.mark.parametrize("victim", ["state", "trials-to"])
+@pytest.mark.slow
 def test_sigkill_in_the_middle_of_a_save(tmp_path, unbroken, victim):
     prelude = f"""
 import os, pathlib
@@ -100,6 +102,7 @@ pathlib.Path.replace = replace
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_saves_and_a_second_process_is_kept_out(tmp_path, unbroken, number):
     folder, progress = tmp_path / "saves", tmp_path / "saves.progress"
     with start(folder, every=3600) as child:

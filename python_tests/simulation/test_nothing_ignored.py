@@ -162,6 +162,7 @@ def test_calls_from_several_threads_run_one_after_another():
     assert_same_bits(shared.state(), in_order.state())
 
 
+@pytest.mark.slow
 def test_a_clone_that_hides_the_install_is_named(tmp_path):
     unbuilt = shutil.ignore_patterns("*.so", "__pycache__")
     shutil.copytree(Path(meetcuda.__file__).parent, tmp_path / "meetcuda", ignore=unbuilt)

@@ -91,6 +91,7 @@ def test_free_run_refuses_bad_steps_and_reports_divergence():
 
 
 @pytest.mark.parametrize("options", ["seeds=range(4)", "params={'n_neurons': 4000}, rule='force'"])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_run_that_would_take_minutes(options):
     code = f"""
 import meetcuda

@@ -211,6 +211,7 @@ def test_divergence_names_its_step_and_changes_nothing(native):
     assert_same_output(own.run(**arrays()), simulator().run(**arrays()))
 
 
+@pytest.mark.slow
 def test_a_long_call_hears_ctrl_c():
     code = """
 import meetcuda

@@ -94,6 +94,7 @@ def test_reproduction():
     assert header.split(",") == COLUMNS
 
 
+@pytest.mark.slow
 def test_an_older_reproduction_runs_again_only_what_lacks_the_papers_measure(tmp_path):
     folder = shutil.copytree(STORED / "reproduction-v1", tmp_path / "paper")
     store, small = RunStore(folder), {"n_neurons": 12, "jitter_ms": 0}

@@ -14,6 +14,8 @@ from distributed import Client, LocalCluster
 import meetcuda
 from helpers import QUICK, quick_blocks, wait_until
 
+pytestmark = pytest.mark.slow
+
 GRID = {
     "schedules": [quick_blocks(1500)],
     "seeds": "0-5",

@@ -51,6 +51,7 @@ def test_what_follows_one_cue_never_reaches_anothers_readouts(rule):
 
 
 @pytest.mark.parametrize("count", [2, 4])
+@pytest.mark.slow
 def test_interleaved_cues_learn_as_well_as_alone(count):
     cues, options = dict(list(FOUR.items())[:count]), {"preset": "tuned", "seeds": range(20, 26)}
     options["params"] = {"event_draw": "exact"}

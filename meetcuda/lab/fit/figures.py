@@ -146,6 +146,8 @@ def rates(outcome: Outcome, table: pd.DataFrame) -> Figure:
         )
         axes.set(yscale="log" if tried[0] > 0 else "linear", xticks=[], xlim=(-0.3, 0.3))
         axes.set_xlabel(f"{plain(model)}\n{plain(name)}", fontsize=10)
+        if 0 < tried[-1] < 30 * tried[0]:
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
     figure.supylabel("fitted value", fontsize=11)

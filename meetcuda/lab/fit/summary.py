@@ -6,6 +6,7 @@ import pandas as pd
 from meetcuda.analysis.statistics import Estimate, estimate
 from meetcuda.lab.fit.models import BASELINE, LATENCY
 from meetcuda.lab.fit.question import Question
+from meetcuda.lab.fit.scoring import LIKELIHOOD_MARGIN
 
 GAIN = "log-likelihood gain per trial"
 # A model that only repeats the baseline differs from it by rounding.
@@ -129,6 +130,8 @@ def model_recovery(recovery: pd.DataFrame) -> pd.DataFrame:
     # A delta rule at rate 1 is the previous trial. Such a tie goes to the later, simpler model.
     models = list(recovery.model.unique())
     scores = recovery.cv_log_likelihood + 1e-6 * recovery.model.map(models.index)
+    # On noise, some learner is usually ahead by a hair, which is no win.
+    scores += LIKELIHOOD_MARGIN * (recovery.model == BASELINE)
     best = recovery.loc[scores.groupby([recovery.true_model, recovery.simulated]).idxmax()]
     shares = pd.crosstab(best.true_model, best.model, normalize="index")
     return shares.reindex(index=models, columns=models, fill_value=0.0)
