@@ -23,6 +23,9 @@ CXX_FLAGS = [
     "-ffp-contract=off",
     "-fno-math-errno",
     "-fno-wrapv",  # Python's own -fwrapv costs a sign extension in every loop
+    # Otherwise an edit elsewhere moves the hot loops, and the speed with them by a percent.
+    "-falign-functions=64",
+    "-falign-loops=64",
     "-fvisibility=hidden",
     "-g0",
 ]

@@ -187,8 +187,8 @@ class Delivery {
   const Constants k_;
   const int width_;
   float* const rise_;
-  uint32_t* const
-      rows_;  // (kBanks, width): where each spiker's row begins, or if sparse, its number
+  // (kBanks, width): where each spiker's row begins, or if sparse, its number.
+  uint32_t* const rows_;
   int32_t* const totals_;
   int16_t* const sums_;
   int counts_[kBanks] = {};

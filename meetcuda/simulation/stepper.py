@@ -37,7 +37,7 @@ from meetcuda.simulation.settings import (
 )
 
 Channels = Collection[int]
-_WRITABLE = ("when", "what", "voltage", "current", "controls")
+_WRITABLE = ("when", "voltage", "current", "controls")
 # Arithmetic on an enum's members takes microseconds.
 _LEARN, _DEFER, _AVERAGE, _MARK, _READ_IDENTITY, _LEARN_IDENTITY = (flag.value for flag in Flag)
 
@@ -74,7 +74,7 @@ class Stepper(FixedSettings):
         (4, 2)
     """
 
-    _fixed = ("seeds", "channels", "spikes")
+    _fixed = ("seeds", "channels", "spikes", "what")
     _arguments = ("least_squares", "preset", "params", "parameters", "network", "backend")
 
     def __init__(
@@ -196,11 +196,14 @@ class Stepper(FixedSettings):
     def step(self) -> None:
         """One launch, with no allocation and no wait for the device: safe in a CUDA graph."""
         # No gradient passes through a step, so a graph of what was written would only grow.
-        for written in (self.current, self.voltage, self.when, self.what):
-            if written.requires_grad:
+        if self.current.requires_grad or self.voltage.requires_grad or self.when.requires_grad:
+            for written in (self.current, self.voltage, self.when):
                 written.detach_()
-        with self._lock:
+        self._lock.acquire()  # `with` would cost a tenth of a step
+        try:
             self._launch()
+        finally:
+            self._lock.release()
 
     def __getstate__(self) -> dict[str, Any]:
         names = (*State._fields, "current", "program", "spike_log")
