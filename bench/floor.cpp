@@ -78,8 +78,12 @@ template <int kBytes>
 }
 
 #ifdef __x86_64__
-[[gnu::target("avx512f")]] static float on_avx512(int64_t n, float x) { return multiply_and_add<64>(n, x); }
-[[gnu::target("avx2")]] static float on_avx2(int64_t n, float x) { return multiply_and_add<32>(n, x); }
+[[gnu::target("avx512f")]] static float on_avx512(int64_t n, float x) {
+  return multiply_and_add<64>(n, x);
+}
+[[gnu::target("avx2")]] static float on_avx2(int64_t n, float x) {
+  return multiply_and_add<32>(n, x);
+}
 #endif
 
 extern "C" float arithmetic(int64_t pairs, float seed) {
