@@ -26,6 +26,12 @@ void check(cudaError_t error, const char* action) {
                            cudaGetErrorString(error));
 }
 
+// CUDA 12.0 to 12.4 launch a kernel only by its untyped address.
+template <class Argument>
+const void* address_of(void (*kernel)(Argument)) {
+  return reinterpret_cast<const void*>(kernel);
+}
+
 cudaStream_t current_stream(int device) {
   void* stream = nullptr;
   TORCH_ERROR_CODE_CHECK(aoti_torch_get_current_cuda_stream(device, &stream));
@@ -67,8 +73,8 @@ bool launch_spread(Batch batch, int device, cudaStream_t stream) {
   check(cudaMemsetAsync(batch.tensors.scratch, 0, scratch_bytes, stream), "clear its workspace");
   void* arguments[] = {&batch};
   const cudaError_t error =
-      cudaLaunchCooperativeKernel(launch.kernel, dim3(batch.size * blocks), dim3(kThreads),
-                                  arguments, launch.shared_bytes, stream);
+      cudaLaunchCooperativeKernel(address_of(launch.kernel), dim3(batch.size * blocks),
+                                  dim3(kThreads), arguments, launch.shared_bytes, stream);
   // A card that is shared or partitioned may refuse. A lasting error shows again at the next
   // launch.
   if (error != cudaSuccess) static_cast<void>(cudaGetLastError());
@@ -102,7 +108,7 @@ void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
     batch.budget = std::max<int64_t>(1, batch.budget / ((batch.size + at_once - 1) / at_once));
   }
   void* arguments[] = {&batch};
-  check(cudaLaunchKernel(launch.kernel, dim3(batch.size), dim3(kThreads), arguments,
+  check(cudaLaunchKernel(address_of(launch.kernel), dim3(batch.size), dim3(kThreads), arguments,
                          launch.shared_bytes, stream),
         "launch the kernel");
 }
@@ -113,8 +119,9 @@ void run_readouts(StableIValue* stack, uint64_t, uint64_t) {
   const int device = call.tensors.front()->get_device_index();
   const torch::stable::accelerator::DeviceGuard guard(device);
   void* arguments[] = {&call.readouts};
-  check(cudaLaunchKernel(readouts_kernel, dim3((call.readouts.count + kWarps - 1) / kWarps),
-                         dim3(kThreads), arguments, 0, current_stream(device)),
+  check(cudaLaunchKernel(address_of(readouts_kernel),
+                         dim3((call.readouts.count + kWarps - 1) / kWarps), dim3(kThreads),
+                         arguments, 0, current_stream(device)),
         "launch the kernel");
 }
 

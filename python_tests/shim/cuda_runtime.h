@@ -34,6 +34,8 @@ struct Controls {
 inline Controls controls;
 inline const char* last_fault;
 extern unsigned char* const shared_memory;
+// A kernel comes without its type, so the op that is running says how to call it.
+inline void (*call_kernel)(const void* kernel, const void* argument);
 
 inline bool is_removed(std::string_view file, int line) {
   return line == controls.removed_barrier && file.ends_with(controls.removed_file);
@@ -119,13 +121,11 @@ cudaError_t cudaOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, Kernel, i
   return cudaSuccess;
 }
 
-template <class Argument>
-cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, void** arguments,
-                             size_t shared_bytes, cudaStream_t, bool cooperative = false) {
+inline cudaError_t cudaLaunchKernel(const void* kernel, dim3 grid, dim3 block, void** arguments,
+                                    size_t shared_bytes, cudaStream_t, bool cooperative = false) {
   using namespace shim;
   ++controls.launches;
   gridDim = grid;
-  const Argument argument = *static_cast<Argument*>(arguments[0]);
   if (controls.fail_launches) {
     last_fault = "the test asked for a failure";
   } else if (cooperative &&
@@ -134,15 +134,14 @@ cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, vo
   } else {
     last_fault =
         run_grid({grid.x, block.x, shared_memory, shared_bytes, cooperative, controls.order},
-                 [&] { kernel(argument); });
+                 [&] { call_kernel(kernel, arguments[0]); });
   }
   return last_fault ? cudaErrorLaunchFailure : cudaSuccess;
 }
 
-template <class Argument>
-cudaError_t cudaLaunchCooperativeKernel(void (*kernel)(Argument), dim3 grid, dim3 block,
-                                        void** arguments, size_t shared_bytes,
-                                        cudaStream_t stream) {
+inline cudaError_t cudaLaunchCooperativeKernel(const void* kernel, dim3 grid, dim3 block,
+                                               void** arguments, size_t shared_bytes,
+                                               cudaStream_t stream) {
   ++shim::controls.cooperative_launches;
   return cudaLaunchKernel(kernel, grid, block, arguments, shared_bytes, stream, true);
 }

@@ -18,6 +18,14 @@ namespace meetcuda::cuda {
 
 Mailbox shared_memory[64 * 1024 / sizeof(Mailbox)];
 
+template <class Argument, auto op>
+void with_kernels_of(StableIValue* stack, uint64_t inputs, uint64_t outputs) {
+  shim::call_kernel = [](const void* kernel, const void* argument) {
+    reinterpret_cast<void (*)(Argument)>(kernel)(*static_cast<const Argument*>(argument));
+  };
+  op(stack, inputs, outputs);
+}
+
 STABLE_TORCH_LIBRARY(meetcuda_shim, library) {
   library.def(("run_program" + schema(Op::kRunProgram) + " -> ()").c_str());
   library.def(("step" + schema(Op::kStep) + " -> ()").c_str());
@@ -25,9 +33,9 @@ STABLE_TORCH_LIBRARY(meetcuda_shim, library) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(meetcuda_shim, CPU, library) {
-  library.impl("run_program", &run_on_cuda<Op::kRunProgram>);
-  library.impl("step", &run_on_cuda<Op::kStep>);
-  library.impl("run_readouts", &run_readouts);
+  library.impl("run_program", &with_kernels_of<Batch, run_on_cuda<Op::kRunProgram>>);
+  library.impl("step", &with_kernels_of<Batch, run_on_cuda<Op::kStep>>);
+  library.impl("run_readouts", &with_kernels_of<Readouts, run_readouts>);
 }
 
 }  // namespace meetcuda::cuda
