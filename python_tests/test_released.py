@@ -1,4 +1,4 @@
-"""What commits a4ef40f and 21fa9d3 gave and offered. Their files in stored/ never change."""
+"""What commits a4ef40f, 21fa9d3 and e083391 gave and offered. Files in stored/ never change."""
 
 import importlib
 import inspect
@@ -7,15 +7,20 @@ from pathlib import Path
 
 import pytest
 
+import meetcuda
 import released_cases
 import released_lab_cases
+import released_later_cases
+from meetcuda.storage import formats
+from meetcuda.storage.arrays import load_arrays
 
 STORED = Path(__file__).parent / "stored"
-CASES = released_cases.CASES | released_lab_cases.CASES
+CASES = released_cases.CASES | released_lab_cases.CASES | released_later_cases.CASES
 
 
 def stored(kind):
-    return [json.loads((STORED / f"released-{n}{kind}.json").read_text()) for n in ("", "lab-")]
+    paths = (STORED / f"released-{release}{kind}.json" for release in ("", "lab-", "later-"))
+    return [json.loads(path.read_text()) for path in paths]
 
 
 BITS = {name: bits for release in stored("bits") for name, bits in release.items()}
@@ -46,3 +51,13 @@ def test_the_import_paths_and_arguments_are_kept(module, names):
             assert set(released) <= set(parameters), path
             by_position = [n for n, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
             assert all(old == new for old, new in zip(released, by_position, strict=False)), path
+
+
+def test_a_pickled_simulator_is_rebuilt():
+    """Makes the calls that a pickle from e083391 holds, since the project loads no stored one."""
+    path = STORED / "simulator-v1.safetensors"
+    rebuild = importlib.import_module("meetcuda.simulation.simulator").Simulator._rebuild
+    backend = importlib.import_module("meetcuda.backends.native").CpuBackend("portable")
+    rebuilt = rebuild(*load_arrays(path, formats.SIMULATOR), backend, None)
+    expected = meetcuda.Simulator.load(path).run(steps=50).outputs
+    assert rebuilt.run(steps=50).outputs.tolist() == expected.tolist()

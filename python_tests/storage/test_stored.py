@@ -20,6 +20,7 @@ from meetcuda.storage import formats
 from meetcuda.storage.arrays import load_arrays
 from meetcuda.storage.folders import read_manifest
 from meetcuda.sweeps.store import RunStore, pack_run
+from released_cases import EVENTS_FILE
 
 STORED = Path(__file__).parents[1] / "stored"
 BLOCK = meetcuda.Block({"A": 0.5, "B": 0.3}, {"A": 4, "B": 8}, 110)
@@ -146,6 +147,22 @@ def test_trials():
     stored = meetcuda.trials(STORED / "trials-v1.tsv")
     pd.testing.assert_frame_equal(stored, meetcuda.trials(STORED / "trials.csv"))
     assert stored.attrs["meetcuda"]["source"] == "trials.csv"
+
+
+def test_trials_with_responses():
+    stored = meetcuda.trials(STORED / "trials-v1-events.tsv")
+    raw = meetcuda.trials(EVENTS_FILE, cue="cue", events="tone,flash", response="button")
+    pd.testing.assert_frame_equal(stored, raw)
+
+
+def test_a_fit_of_a_stored_table_resumes_without_a_run(tmp_path):
+    folder, reports = shutil.copytree(STORED / "fit-v2-timed", tmp_path / "fit"), []
+    trials, params = STORED / "trials-v1-events.tsv", {"n_neurons": 12, "bias_mean": 5}
+    options = {"response": "button", "kind": "rt", "grid": 3, "params": params}
+    fits = meetcuda.fit(trials, out=folder, progress=lambda *r: reports.append(r), **options)
+    assert reports == [(0, 0)]
+    assert fits.equals(meetcuda.fit(trials, **options))
+    assert set(pd.read_csv(STORED / "fit-v2-timed" / "fits.tsv", sep="\t")) <= set(fits)
 
 
 @pytest.mark.parametrize("version", [1, 2])
