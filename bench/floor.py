@@ -13,7 +13,7 @@ from meetcuda.backends import choose_backend
 from meetcuda.backends.batch import Batch
 from meetcuda.backends.layout import BatchMember, aligned_zeros, new_logs, pack_members
 from meetcuda.backends.program import NOT_LOGGED, Column
-from meetcuda.simulation.meet.job import Job
+from meetcuda.meet.job import Job
 from workload import BUILDS, HERE, Contender, Timing, first_job
 
 

@@ -12,8 +12,8 @@ import workload
 from meetcuda.backends.cuda import cuda_backend
 from meetcuda.backends.layout import Counter, initial_state, new_logs, stack
 from meetcuda.backends.program import Column
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.setup import Setup
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
 
 BATCHES = (1, 16, 256)
 STEPS = 1000

@@ -10,9 +10,9 @@ from scipy.special import expit
 
 import meetcuda
 from meetcuda.cli.display import print_table
-from meetcuda.lab.beliefs import EXPECTATION_OFFSET
 from meetcuda.lab.fit.fmtp import Fmtp
-from meetcuda.parameters import Parameters, resolve
+from meetcuda.lab.regressors.beliefs import EXPECTATION_OFFSET
+from meetcuda.model.parameters import Parameters, resolve
 from meetcuda.task.schedule import on_log_scale
 
 SKIPPED, RT_RANGE_S, FOLDS = 10, (0.1, 1.5), 5

@@ -16,8 +16,8 @@ import xarray as xr
 import meetcuda
 from meetcuda.backends.native import CpuBackend
 from meetcuda.machine import core_count
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.setup import Setup
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
 from meetcuda.task.builtin import SCHEDULES
 
 HERE = Path(__file__).parent

@@ -1,7 +1,10 @@
-"""The errors that meetcuda raises on purpose. Each message names its cause."""
+"""The errors and warnings that meetcuda gives on purpose. Each message names its cause."""
 
+import sys
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 
@@ -56,6 +59,60 @@ class DivergenceError(MeetcudaError, ArithmeticError):
         Traceback (most recent call last):
         meetcuda.errors.DivergenceError: seed 0, trial 1: ... left the finite range
     """
+
+
+class MeetcudaWarning(UserWarning):
+    """Something was done as asked, but may not be what was meant.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", meetcuda.MeetcudaWarning)
+        ...     simulator = meetcuda.Simulator(params={"cue_ms": 50})
+    """
+
+
+# Libraries that call back into the package, and so stand between it and its caller.
+_NOT_CALLERS = frozenset({"meetcuda", "contextlib", "dataclasses", "functools", "pydantic"})
+
+
+def warn(message: str) -> None:
+    """Give a `MeetcudaWarning` that points at the line which called into the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_CALLERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MeetcudaWarning, stacklevel=level)
+
+
+@dataclass
+class _Caller:
+    on_command_line: bool = False
+
+
+_caller = _Caller()
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Within this, messages name flags and not arguments."""
+    before, _caller.on_command_line = _caller.on_command_line, True
+    try:
+        yield
+    finally:
+        _caller.on_command_line = before
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as the caller would write it: `--unit ms` in a shell, `unit="ms"` in Python.
+
+    Args:
+        value: True for a switch that is to be set; None to name the option alone.
+    """
+    if _caller.on_command_line:
+        flag = f"--{name.replace('_', '-')}"
+        return flag if value is None or value is True else f"{flag} {value}"
+    shown = f'"{value}"' if isinstance(value, str) else "" if value is None else value
+    return f"{name}={shown}"
 
 
 def check_known(kind: str, name: object, known: Collection[str]) -> None:

@@ -12,8 +12,8 @@ import meetcuda
 from meetcuda.backends import choose_backend
 from meetcuda.backends.layout import BatchMember, Logs, Shape, State, initial_state, new_logs, stack
 from meetcuda.backends.program import Column
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.setup import Setup
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
 from shim_library import ShimBackend
 
 RULES = ("hebbian", "calibrated", "force", "offline", "single")

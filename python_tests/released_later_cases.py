@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 import torch
+from meetcuda.simulation.meet.setup import Setup
 
 import meetcuda
 from meetcuda.extension import extension
-from meetcuda.simulation.meet.setup import Setup
 from released_cases import EVENTS_FILE, SWITCH, THREE_EVENTS, fingerprint, of_run
 from released_lab_cases import CUED, TWO_CUES, of_table, people, regressors
 

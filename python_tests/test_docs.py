@@ -18,9 +18,9 @@ from jupyter_client import AsyncKernelManager
 import meetcuda
 from compiling import ROOT
 from meetcuda.cli import app
-from meetcuda.lab.columns import MEANINGS
-from meetcuda.readers.trial_table import OWN_COLUMNS
-from meetcuda.schema import SCHEMA
+from meetcuda.lab.regressors.columns import MEANINGS
+from meetcuda.lab.trials.trial_table import OWN_COLUMNS
+from meetcuda.storage.schema import SCHEMA
 from meetcuda.sweeps.collect import STACKABLE
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,7 +10,7 @@ from meetcuda.analysis.selections import check_is_result, with_usual_layout
 from meetcuda.analysis.summaries import with_seed_dimension
 from meetcuda.arguments import plain
 from meetcuda.errors import InputError, check_known
-from meetcuda.schema import stored_parameters, stored_schedule
+from meetcuda.storage.schema import stored_parameters, stored_schedule
 from meetcuda.task import scoring
 from meetcuda.task.blocks import Block, Cue
 from meetcuda.task.trials import OMISSION

@@ -8,7 +8,7 @@ import xarray as xr
 from meetcuda.analysis.recordings import recorded_seed, trial_spikes
 from meetcuda.backends.layout import PROBE_VARIABLES
 from meetcuda.errors import needs_extra
-from meetcuda.schema import stored_parameters
+from meetcuda.storage.schema import stored_parameters
 from meetcuda.task.trials import PHASES
 
 if TYPE_CHECKING:

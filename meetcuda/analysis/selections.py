@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from meetcuda.errors import InputError
-from meetcuda.schema import SCHEMA, stored_schedule
+from meetcuda.storage.schema import SCHEMA, stored_schedule
 
 
 def check_is_result(result: object) -> None:

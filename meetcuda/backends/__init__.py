@@ -2,13 +2,12 @@
 
 import importlib
 import re
-import warnings
 from functools import cache
 
 from meetcuda.arguments import plain
 from meetcuda.backends.base import Backend
 from meetcuda.backends.layout import Shape
-from meetcuda.errors import BackendError, check_known
+from meetcuda.errors import BackendError, check_known, warn
 
 NAMES = (
     "auto",
@@ -72,4 +71,4 @@ def choose_backend(
 
 @cache
 def _warn_once(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+    warn(message)

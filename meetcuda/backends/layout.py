@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from meetcuda.network import Network
-from meetcuda.parameters import Parameters
-from meetcuda.synapses import HIGH_BYTE_OFFSET, SparseSynapses
+from meetcuda.model.network import Network
+from meetcuda.model.parameters import Parameters
+from meetcuda.model.synapses import HIGH_BYTE_OFFSET, SparseSynapses
 
 NEURON_PADDING = 128
 POOL_PADDING = 32

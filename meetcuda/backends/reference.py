@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meetcuda.backends import equations
 from meetcuda.backends.base import Backend, Kernel
 from meetcuda.backends.layout import (
     PATHWAYS,
@@ -24,6 +23,7 @@ from meetcuda.backends.layout import (
     stored_covariance,
 )
 from meetcuda.backends.program import CUE_SHIFT, NOT_LOGGED, Column, Flag
+from meetcuda.model import equations
 
 
 class ReferenceBackend(Backend):

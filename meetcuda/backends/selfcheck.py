@@ -20,9 +20,9 @@ from meetcuda.backends.native import CpuBackend, NativeBackend
 from meetcuda.backends.program import CUE, CUE_SHIFT, Column, Flag, rows
 from meetcuda.errors import BackendError
 from meetcuda.machine import core_count
-from meetcuda.network import Network, draw_network
-from meetcuda.parameters import Parameters
-from meetcuda.synapses import SparseSynapses
+from meetcuda.model.network import Network, draw_network
+from meetcuda.model.parameters import Parameters
+from meetcuda.model.synapses import SparseSynapses
 
 STYLES = {"resident": 300, "strided": 1100, "spread": 2100}
 """A number of neurons at which each persistent kernel runs."""

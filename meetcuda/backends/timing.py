@@ -9,8 +9,8 @@ from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Batch
 from meetcuda.backends.layout import BatchMember, Shape, new_logs
 from meetcuda.backends.program import Flag, rows
-from meetcuda.network import draw_network
-from meetcuda.parameters import resolve
+from meetcuda.model.network import draw_network
+from meetcuda.model.parameters import resolve
 
 # Larger networks take too long to draw, and would only favour the GPU more.
 MAX_TIMED_NEURONS = 5000

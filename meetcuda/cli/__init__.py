@@ -13,7 +13,7 @@ from meetcuda.cli.check import check
 from meetcuda.cli.fit import fit
 from meetcuda.cli.info import info
 from meetcuda.cli.trials import trials
-from meetcuda.errors import BackendError, InputError, MeetcudaError
+from meetcuda.errors import BackendError, InputError, MeetcudaError, on_command_line
 from meetcuda.version import __version__
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal may lack a label's letters
     try:
-        with warnings.catch_warnings():
+        with on_command_line(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *where: _say(f"note: {message}")
             app(arguments, exit_on_error=False, print_error=False)
     except (CycloptsError, InputError, BackendError) as error:

@@ -85,7 +85,7 @@ def _compare(case: "Case", backend: "NativeBackend") -> str:
 def _barrier(gpu: "CudaBackend", quick: bool) -> Iterator[tuple[object, ...]]:
     """Many networks with a barrier each, and then one whose barrier spans the card."""
     from meetcuda.backends import selfcheck
-    from meetcuda.parameters import resolve
+    from meetcuda.model.parameters import resolve
 
     def compare(neurons: int, density: float, networks: int, force: bool) -> str:
         sizes = {"n_neurons": neurons, "pool_share": 300 / neurons, "connection_density": density}

@@ -15,7 +15,7 @@ from meetcuda.cli.options import (
     parse_changes,
 )
 from meetcuda.errors import InputError
-from meetcuda.readers.options import TrialOptions
+from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.storage.files import check_not_input, check_output
 
 MAX_LISTED_BLOCKS = 12
@@ -166,9 +166,9 @@ def regressors(
         overwrite: Replace the outputs if they exist.
     """
     from meetcuda.figures.style import check_figure_path, save_figure
-    from meetcuda.lab.columns import recordings
-    from meetcuda.lab.outputs import Destination
-    from meetcuda.lab.regression import Analysis
+    from meetcuda.lab.regressors.api import Analysis
+    from meetcuda.lab.regressors.columns import recordings
+    from meetcuda.lab.regressors.outputs import Destination
 
     if plot:
         check_figure_path(plot, overwrite)

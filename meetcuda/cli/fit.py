@@ -8,7 +8,7 @@ from cyclopts import Group, Parameter
 from meetcuda.cli.display import fail_for_those_left_out, print_table, progress_bar
 from meetcuda.cli.options import Changes, MachineOptions, Reading, parse_changes
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.readers.options import TrialOptions
+from meetcuda.lab.trials.options import TrialOptions
 
 Fitting = Annotated[FitOptions, Parameter(name="*", group=Group("The fit", sort_key=1))]
 

@@ -9,8 +9,8 @@ from meetcuda.version import __version__
 
 def info() -> None:
     """Say what was built and why, and what this machine can run."""
-    from meetcuda.parameters import PRESETS
-    from meetcuda.rules import RULES
+    from meetcuda.model.parameters import PRESETS
+    from meetcuda.model.rules import RULES
     from meetcuda.task.builtin import SCHEDULES
 
     print("\n".join(installation()))

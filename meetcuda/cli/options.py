@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Group, Parameter
 
 from meetcuda.errors import InputError, check_known
-from meetcuda.readers.options import TrialOptions
+from meetcuda.lab.trials.options import TrialOptions
 
 if TYPE_CHECKING:
-    from meetcuda.simulation.meet.recording import Recording
+    from meetcuda.meet.recording import Recording
 
 
 Changes = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]
@@ -79,8 +79,8 @@ class RecordOptions:
 
     def recording(self) -> "Recording":
         from meetcuda.backends.layout import PROBE_VARIABLES
-        from meetcuda.readers.numbers import parse_ranges
-        from meetcuda.simulation.meet.recording import Recording
+        from meetcuda.meet.recording import Recording
+        from meetcuda.storage.numbers import parse_ranges
 
         names = [name.strip() for name in self.record.split(",")] if self.record else []
         for name in names:

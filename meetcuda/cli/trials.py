@@ -7,7 +7,7 @@ from typing import Literal
 from meetcuda.cli.display import fail_for_those_left_out
 from meetcuda.cli.options import Reading
 from meetcuda.errors import InputError
-from meetcuda.readers.options import TrialOptions
+from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.storage.files import check_not_input, check_table_paths
 
 
@@ -32,10 +32,10 @@ def trials(
         rt_range: In a stream, the least and the greatest delay of a response, in the file's unit.
         overwrite: Replace the output if it exists.
     """
-    from meetcuda.readers.inventory import inventory
-    from meetcuda.readers.stored_trials import save_trials
-    from meetcuda.readers.time_scale import readiness_advice
-    from meetcuda.readers.trials import with_answers
+    from meetcuda.lab.trials.api import with_answers
+    from meetcuda.lab.trials.inventory import inventory
+    from meetcuda.lab.trials.stored_trials import save_trials
+    from meetcuda.lab.trials.time_scale import readiness_advice
 
     if not files:
         raise InputError("no file of trials was given")

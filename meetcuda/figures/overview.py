@@ -23,8 +23,8 @@ from meetcuda.analysis.selections import (
 from meetcuda.analysis.summaries import BASELINE_TRIALS, with_seed_dimension
 from meetcuda.errors import InputError
 from meetcuda.figures.style import COLOURS, GREY, Figure, plain, seed_band, seeds_note, styled
-from meetcuda.rules import as_rule
-from meetcuda.schema import stored_parameters, stored_schedule
+from meetcuda.model.rules import as_rule
+from meetcuda.storage.schema import stored_parameters, stored_schedule
 
 MAX_COLUMNS = 1500
 MAX_CUE_COLUMNS = 6

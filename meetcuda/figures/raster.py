@@ -9,7 +9,7 @@ from meetcuda.arguments import whole_number
 from meetcuda.backends.layout import PROBE_VARIABLES
 from meetcuda.errors import InputError
 from meetcuda.figures.style import COLOURS, GREY, Figure, plain, styled
-from meetcuda.schema import stored_parameters, stored_schedule
+from meetcuda.storage.schema import stored_parameters, stored_schedule
 from meetcuda.task.trials import OMISSION, PHASES
 
 MAX_TRACES = 4

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from meetcuda.simulation.meet.recording import Recording
+from meetcuda.meet.recording import Recording
 from meetcuda.task.builtin import A_FIRST, FIG8_CONDITIONS, SCHEDULES, two_events
 from meetcuda.task.schedule import Schedule
 

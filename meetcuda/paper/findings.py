@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from meetcuda.analysis.statistics import Estimate, estimate
 from meetcuda.figures.style import Figure
-from meetcuda.parameters import Parameters
+from meetcuda.model.parameters import Parameters
 from meetcuda.task.builtin import FIG8_CONDITIONS, two_events
 from meetcuda.task.scoring import block_targets, paper_rmse, rmse, rmse_steps
 

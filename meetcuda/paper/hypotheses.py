@@ -13,7 +13,7 @@ from meetcuda.figures.style import COLOURS, GREY, Figure, seeds_note, styled
 from meetcuda.paper.experiments import UNCHANGED
 from meetcuda.paper.findings import Findings, Score, Table, claim
 from meetcuda.paper.runs import MEASURE, Runs
-from meetcuda.schema import stored_parameters, stored_schedule
+from meetcuda.storage.schema import stored_parameters, stored_schedule
 
 MEASURES = {
     "error": "error (RMSE)",

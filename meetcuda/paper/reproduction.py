@@ -9,13 +9,13 @@ import pandas as pd
 from meetcuda.arguments import listed
 from meetcuda.errors import InputError, check_known
 from meetcuda.figures.style import save_figure
+from meetcuda.meet.workers import Workers
+from meetcuda.model.parameters import Overrides, resolve
 from meetcuda.paper import force_variants, hypotheses, learning, tuning, weights
 from meetcuda.paper.experiments import EXPERIMENTS
 from meetcuda.paper.findings import Findings
 from meetcuda.paper.report import Section, write_markdown, write_report
 from meetcuda.paper.runs import MEASURE, Runs
-from meetcuda.parameters import Overrides, resolve
-from meetcuda.simulation.meet.workers import Workers
 from meetcuda.simulation.settings import Seeds, as_seeds
 from meetcuda.simulation.threads import Progress
 from meetcuda.storage.folders import claim

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from meetcuda.errors import located
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
+from meetcuda.model.parameters import resolve
 from meetcuda.paper.experiments import EXPERIMENTS
-from meetcuda.parameters import resolve
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.setup import Setup
 from meetcuda.storage.formats import REPRODUCTION
 from meetcuda.storage.results import write_netcdf
 from meetcuda.sweeps.store import RunStore

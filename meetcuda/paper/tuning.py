@@ -9,7 +9,7 @@ from meetcuda.figures.style import COLOURS, MARKERS, Figure, seed_band, seeds_no
 from meetcuda.paper.experiments import PROBABILITIES
 from meetcuda.paper.findings import CORRELATION_TOLERANCE, SLOPE_TOLERANCE, Findings, claim, number
 from meetcuda.paper.runs import Runs
-from meetcuda.schema import stored_parameters
+from meetcuda.storage.schema import stored_parameters
 from meetcuda.task.builtin import A_FIRST
 
 LEVELS = np.array(list(PROBABILITIES.values()))

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any, ClassVar
 
-from meetcuda.parameters import Parameters
+from meetcuda.model.parameters import Parameters
 
 
 class FixedSettings:

@@ -13,10 +13,10 @@ from meetcuda.backends.batch import Batch, Divergence
 from meetcuda.backends.layout import BatchMember, Logs, Shape, Signals, State, diverged
 from meetcuda.errors import DivergenceError
 from meetcuda.limits import check_memory
-from meetcuda.network import Network, draw_network
-from meetcuda.parameters import Parameters
+from meetcuda.model.network import Network, draw_network
+from meetcuda.model.parameters import Parameters
+from meetcuda.model.streams import noise_key
 from meetcuda.simulation.overshoot import warn_of_overshoot
-from meetcuda.streams import noise_key
 
 KeepGoing = Callable[[], bool]
 

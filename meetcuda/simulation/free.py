@@ -7,8 +7,8 @@ import numpy as np
 from meetcuda.arguments import whole_number
 from meetcuda.backends.base import Backend
 from meetcuda.errors import InputError
-from meetcuda.network import Network
-from meetcuda.parameters import Overrides
+from meetcuda.model.network import Network
+from meetcuda.model.parameters import Overrides
 from meetcuda.simulation.settings import HEBBIAN_PARAMETERS, warn_of_unused
 from meetcuda.simulation.simulator import Simulator
 

@@ -1,11 +1,11 @@
 """Warns where inhibition is so strong that forward Euler turns it into spikes."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from meetcuda.backends.layout import BatchMember
+from meetcuda.errors import warn
 
 RESTING_RECOVERY = -15.0
 # An input does no harm for one step, so it is judged by its mean over a few.
@@ -22,13 +22,12 @@ def warn_of_overshoot(members: Sequence[BatchMember], currents: Iterable[np.ndar
     """`currents` are what each network's neurons get besides their bias."""
     for (network, p, _), current in zip(members, currents, strict=True):
         if (network.bias + current[: network.n_neurons]).min() < least_safe_current(p.dt_ms):
-            warnings.warn(
+            warn(
                 f"a neuron's input fell below {least_safe_current(p.dt_ms):.0f}, where Euler steps "
                 f"of {p.dt_ms:g} ms overshoot and make it fire instead of falling silent. "
                 "Standardise the inputs, lower input_gain or the inhibition"
                 + ", or set dt_ms=0.5"
-                * (p.dt_ms > 0.5),
-                stacklevel=1,
+                * (p.dt_ms > 0.5)
             )
             return
 

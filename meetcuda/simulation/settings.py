@@ -1,15 +1,14 @@
 """The arguments that every way of running the model takes: seeds, a rule and parameters."""
 
-import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral
 
 from meetcuda.arguments import listed, plain
 from meetcuda.backends.layout import Shape
-from meetcuda.errors import InputError
+from meetcuda.errors import InputError, warn
 from meetcuda.limits import MAX_SEEDS
-from meetcuda.network import Network
-from meetcuda.parameters import (
+from meetcuda.model.network import Network
+from meetcuda.model.parameters import (
     DEFAULT_RULES,
     NETWORK_PARAMETERS,
     Overrides,
@@ -17,9 +16,9 @@ from meetcuda.parameters import (
     overrides,
     resolve,
 )
-from meetcuda.readers.numbers import parse_ranges
-from meetcuda.rules import Rule, as_rule
-from meetcuda.synapses import SparseSynapses, is_sparse
+from meetcuda.model.rules import Rule, as_rule
+from meetcuda.model.synapses import SparseSynapses, is_sparse
+from meetcuda.storage.numbers import parse_ranges
 
 Seeds = int | str | Iterable[int]
 
@@ -46,7 +45,7 @@ def resolve_model(
         for name in NETWORK_PARAMETERS.intersection(changed):
             raise InputError(f"{name} only shapes a drawn network, and a network was given")
         if overrides(params).get("n_neurons", network.n_neurons) != network.n_neurons:
-            warnings.warn("setting n_neurons has no effect: a network was given", stacklevel=3)
+            warn("setting n_neurons has no effect: a network was given")
     return parameters, rule
 
 
@@ -66,7 +65,7 @@ def warn_of_unused(names: Collection[str], reason: str, preset: str, params: Ove
     """Of those among these parameters that `params` changes."""
     usual, p = resolve(preset), resolve(preset, params)
     if changed := [name for name in names if getattr(p, name) != getattr(usual, name)]:
-        warnings.warn(f"setting {', '.join(changed)} has no effect: {reason}", stacklevel=3)
+        warn(f"setting {', '.join(changed)} has no effect: {reason}")
 
 
 def unused_by(rule: str) -> tuple[tuple[str, ...], str]:

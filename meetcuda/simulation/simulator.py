@@ -1,7 +1,6 @@
 """`Simulator`: arrays in, arrays out, at the kernels' speed."""
 
 import threading
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -27,12 +26,12 @@ from meetcuda.backends.layout import (
     first_non_finite,
     stack,
 )
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, warn
 from meetcuda.limits import MAX_EVENTS
 from meetcuda.machine import core_count
-from meetcuda.network import Network
-from meetcuda.parameters import Overrides, Parameters, overrides, resolve
-from meetcuda.rules import RULES, Rule, as_rule
+from meetcuda.model.network import Network
+from meetcuda.model.parameters import Overrides, Parameters, overrides, resolve
+from meetcuda.model.rules import RULES, Rule, as_rule
 from meetcuda.simulation.attributes import FixedSettings
 from meetcuda.simulation.engine import backend_for, draw_member
 from meetcuda.simulation.outputs import RECORDABLE, Output, run_arrays
@@ -252,10 +251,9 @@ class Simulator(FixedSettings):
     def _check(self, arrays: StepArrays) -> None:
         arrays.check_values()
         if self.readout == "sigmoid" and arrays.teaches_beyond(0, 1):
-            warnings.warn(
+            warn(
                 "the teacher goes beyond 0 to 1, which a sigmoid readout cannot reach; scale it, "
-                "or use readout='linear'",
-                stacklevel=4,
+                "or use readout='linear'"
             )
 
     @contextmanager

@@ -21,8 +21,8 @@ from meetcuda.backends.program import CUE, NOT_LOGGED, Flag, rows
 from meetcuda.errors import DivergenceError, InputError
 from meetcuda.limits import MAX_EVENTS
 from meetcuda.machine import core_count
-from meetcuda.network import Network
-from meetcuda.parameters import Overrides
+from meetcuda.model.network import Network
+from meetcuda.model.parameters import Overrides
 from meetcuda.simulation.attributes import FixedSettings
 from meetcuda.simulation.engine import backend_for, draw_member, left_the_range
 from meetcuda.simulation.overshoot import warn_of_overshoot

@@ -1,6 +1,5 @@
 """Weights that a user gives to a `Simulator`, or reads from one."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from meetcuda.arguments import real_number, whole_number
 from meetcuda.backends.layout import Shape
-from meetcuda.errors import InputError
+from meetcuda.errors import InputError, warn
 from meetcuda.limits import MAX_SIGNALS, check_memory
+from meetcuda.model.streams import Purpose, normal, stream
 from meetcuda.simulation.step_arrays import as_numbers, check_finite
-from meetcuda.streams import Purpose, normal, stream
 
 # Standardised inputs then move a neuron about as much as the biases differ.
 TOTAL_GAIN = 5.0
@@ -48,7 +47,7 @@ def input_weights_for(
     check_memory(len(seeds) * (shape.working_bytes + 16 * size[0] * size[1]), "use fewer seeds")
     if gain is not None and (given is not None or not size[0]):
         reason = "there are no inputs" if given is None else "input_weights are given"
-        warnings.warn(f"input_gain has no effect, because {reason}", stacklevel=3)
+        warn(f"input_gain has no effect, because {reason}")
     if given is not None:
         return for_each_network("input_weights", given, (len(seeds), *size))
     gain = TOTAL_GAIN / max(1, size[0]) ** 0.5 if gain is None else real_number("input_gain", gain)

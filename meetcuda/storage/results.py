@@ -9,10 +9,10 @@ import xarray as xr
 
 from meetcuda.errors import InputError
 from meetcuda.limits import check_memory
-from meetcuda.schema import with_paper_rmse
 from meetcuda.storage.files import check_output, replacing
 from meetcuda.storage.formats import RESULT
 from meetcuda.storage.locks import held_elsewhere
+from meetcuda.storage.schema import with_paper_rmse
 
 
 def save_result(result: xr.Dataset, path: str | PathLike[str], *, overwrite: bool = False) -> None:

@@ -8,10 +8,10 @@ from itertools import islice
 from typing import Any
 
 from meetcuda.errors import BackendError, InputError, MeetcudaError, needs_extra
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.setup import Setup
-from meetcuda.simulation.meet.stretches import run_batch
-from meetcuda.simulation.meet.workers import Workers, in_batches
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
+from meetcuda.meet.stretches import run_batch
+from meetcuda.meet.workers import Workers, in_batches
 from meetcuda.simulation.threads import Progress, counting, terminate_as_exit
 from meetcuda.sweeps.store import RunStore, pack_run
 from meetcuda.version import __version__

@@ -11,10 +11,10 @@ import xarray as xr
 from meetcuda.arguments import listed, plain, whole_number
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import check_memory
-from meetcuda.schema import SCHEMA
-from meetcuda.simulation.meet.job import Job
+from meetcuda.meet.job import Job
 from meetcuda.storage.folders import read_manifest
 from meetcuda.storage.formats import SWEEP
+from meetcuda.storage.schema import SCHEMA
 from meetcuda.sweeps.grid import Grid
 from meetcuda.sweeps.store import RunStore
 

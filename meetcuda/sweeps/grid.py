@@ -11,14 +11,14 @@ from typing import Any
 from meetcuda.arguments import listed, plain
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_SWEEP_RUNS, MAX_SWEEP_SETTINGS, check_limit
-from meetcuda.parameters import Parameters, overrides, resolve
-from meetcuda.readers.numbers import parse_ranges
-from meetcuda.readers.text import read_toml
-from meetcuda.rules import as_rule
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.recording import Recording
-from meetcuda.simulation.meet.setup import Setup, as_schedule
+from meetcuda.meet.job import Job
+from meetcuda.meet.recording import Recording
+from meetcuda.meet.setup import Setup, as_schedule
+from meetcuda.model.parameters import Parameters, overrides, resolve
+from meetcuda.model.rules import as_rule
 from meetcuda.simulation.settings import as_seeds, resolve_model
+from meetcuda.storage.numbers import parse_ranges
+from meetcuda.storage.text import read_toml
 from meetcuda.task.builtin import SCHEDULES
 from meetcuda.task.schedule import Schedule
 

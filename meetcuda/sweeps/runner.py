@@ -11,8 +11,8 @@ import xarray as xr
 
 from meetcuda.backends import check_backend_name
 from meetcuda.errors import InputError
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.workers import Workers
+from meetcuda.meet.job import Job
+from meetcuda.meet.workers import Workers
 from meetcuda.simulation.threads import Progress
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import SWEEP

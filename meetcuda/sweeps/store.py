@@ -8,14 +8,14 @@ import xarray as xr
 
 from meetcuda.analysis.summaries import end_of_block
 from meetcuda.errors import DivergenceError, InputError
-from meetcuda.schema import with_paper_rmse
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.result import build_result
-from meetcuda.simulation.meet.workers import Workers
+from meetcuda.meet.job import Job
+from meetcuda.meet.result import build_result
+from meetcuda.meet.workers import Workers
 from meetcuda.simulation.threads import Progress, counting
 from meetcuda.storage.arrays import Arrays, load_arrays, load_facts, pack_arrays
 from meetcuda.storage.files import write_bytes
 from meetcuda.storage.formats import RUN
+from meetcuda.storage.schema import with_paper_rmse
 
 
 class Summary(NamedTuple):

@@ -1,6 +1,6 @@
 """The paper's schedules."""
 
-from meetcuda.streams import Purpose, permutation, stream
+from meetcuda.model.streams import Purpose, permutation, stream
 from meetcuda.task.blocks import Block
 from meetcuda.task.schedule import Schedule
 

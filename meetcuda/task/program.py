@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from meetcuda.backends.program import CUE, CUE_SHIFT, Column, Flag, rows
-from meetcuda.parameters import Parameters
-from meetcuda.rules import Rule
+from meetcuda.model.parameters import Parameters
+from meetcuda.model.rules import Rule
 from meetcuda.task.trials import OMISSION, UNTIMED, Trials
 
 ROWS_PER_TRIAL = 10

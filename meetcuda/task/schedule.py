@@ -10,7 +10,7 @@ import numpy as np
 from meetcuda.arguments import listed, plain, real_number
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_BLOCKS, MAX_CUES, MAX_EVENTS, MAX_TRIALS, check_limit
-from meetcuda.parameters import Parameters
+from meetcuda.model.parameters import Parameters
 from meetcuda.task.blocks import ONLY_CUE, Block, Cue
 
 MS_PER_UNIT = {"ms": 1, "s": 1000}

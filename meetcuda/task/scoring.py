@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from meetcuda.parameters import Parameters
+from meetcuda.model.parameters import Parameters
 from meetcuda.task.schedule import Schedule
 from meetcuda.task.trials import OMISSION, UNTIMED, Trials
 

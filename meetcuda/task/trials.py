@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from meetcuda.parameters import Parameters
-from meetcuda.streams import Purpose, stream
+from meetcuda.model.parameters import Parameters
+from meetcuda.model.streams import Purpose, stream
 from meetcuda.task.blocks import TOLERANCE, Cue
 from meetcuda.task.schedule import Schedule
 

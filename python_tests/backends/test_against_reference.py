@@ -9,9 +9,9 @@ from scipy import stats
 
 import meetcuda
 from helpers import QUICK, RULES, Case, backend_named, own_network, quick_run
-from meetcuda.backends import equations
 from meetcuda.backends.layout import Counter
 from meetcuda.backends.program import Column
+from meetcuda.model import equations
 
 # Each row's error is measured against its largest value: a few float32 roundings of that.
 TOLERANCE = 3e-6

@@ -14,7 +14,7 @@ from compiling import ROOT
 from helpers import QUICK, TINY, Case, assert_same_bits, backend_named, quick_blocks, quick_run
 from meetcuda.backends.layout import Counter, Logs, stack
 from meetcuda.backends.selfcheck import barrier_differences, check_against_cpu
-from meetcuda.simulation.meet import stretches
+from meetcuda.meet import stretches
 from shim_library import BACKWARDS, FORWARDS, ShimBackend
 
 pytestmark = pytest.mark.toolchain

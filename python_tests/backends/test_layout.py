@@ -1,8 +1,9 @@
 """Python and C++ both state the layout. They must say the same."""
 
-from meetcuda import limits, synapses
+from meetcuda import limits
 from meetcuda.backends import layout, program
 from meetcuda.extension import extension
+from meetcuda.model import synapses
 
 
 def places(*names):

@@ -6,9 +6,9 @@ import pytest
 import meetcuda
 from helpers import backend_named
 from meetcuda.backends.layout import Counter, stored_covariance
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.setup import Setup
-from meetcuda.simulation.meet.stretches import run_batch
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
+from meetcuda.meet.stretches import run_batch
 
 
 @pytest.mark.parametrize("forgetting", [1, 0.99999, 0.999, 0.99, 0.9])

@@ -8,7 +8,7 @@ import released_cases
 from helpers import RULES, Case, assert_same_bits, backend_named, own_network, quick_run
 from meetcuda.backends.layout import Counter, Logs, stack
 from meetcuda.backends.program import Column, Flag
-from meetcuda.simulation.meet import stretches
+from meetcuda.meet import stretches
 
 PAPER_TRIALS = [meetcuda.Block({"A": 0.5, "B": 0.5}, {"A": 30, "B": 90}, 2)]
 SILENT = {"bias_mean": -5, "bias_sd": 0, "cue_gain": 0}

@@ -8,7 +8,7 @@ import pytest
 
 import meetcuda
 from meetcuda import InputError, Parameters, TrialOptions
-from meetcuda.lab.experiment import ScheduledTrials
+from meetcuda.lab.regressors.experiment import ScheduledTrials
 
 TINY = {"seeds": 0, "params": {"n_neurons": 40}}
 

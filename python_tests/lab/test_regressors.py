@@ -16,7 +16,7 @@ from sklearn.linear_model import Ridge
 
 import meetcuda
 from helpers import contents
-from meetcuda.lab.beliefs import Regressors, timing_of_readout
+from meetcuda.lab.regressors.beliefs import Regressors, timing_of_readout
 from meetcuda.task.trials import draw_trials
 
 SMALL = {"seeds": [0, 1], "params": {"n_neurons": 150}, "preset": "steady"}

@@ -7,7 +7,7 @@ import pytest
 import meetcuda
 from meetcuda import FitOptions, InputError, TrialOptions
 from meetcuda.lab.fit.observed import observe
-from meetcuda.readers.trials import read_experiment
+from meetcuda.lab.trials.api import read_experiment
 
 
 def events(rows):

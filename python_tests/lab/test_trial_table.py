@@ -7,14 +7,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import meetcuda
-from meetcuda.readers.options import TrialOptions
-from meetcuda.readers.stored_trials import save_trials
-from meetcuda.readers.trial_table import COLUMNS
-from meetcuda.readers.trials import read_experiment
+from meetcuda.lab.trials.api import read_experiment
+from meetcuda.lab.trials.options import TrialOptions
+from meetcuda.lab.trials.stored_trials import save_trials
+from meetcuda.lab.trials.trial_table import COLUMNS
 from released_cases import EVENTS_FILE
 
 DESIGNS = {

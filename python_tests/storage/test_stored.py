@@ -12,10 +12,10 @@ import xarray as xr
 
 import meetcuda
 from helpers import assert_same_bits, backend_named
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
+from meetcuda.meet.stretches import run_batch
 from meetcuda.paper.reproduction import COLUMNS
-from meetcuda.simulation.meet.job import Job
-from meetcuda.simulation.meet.setup import Setup
-from meetcuda.simulation.meet.stretches import run_batch
 from meetcuda.storage import formats
 from meetcuda.storage.arrays import load_arrays
 from meetcuda.storage.folders import read_manifest
@@ -107,7 +107,7 @@ def test_an_older_reproduction_runs_again_only_what_lacks_the_papers_measure(tmp
         run_batch([job], backend_named("cpu"))
         for part in job.parts:
             del part["paper_rmse"]
-        with mock.patch("meetcuda.simulation.meet.result.__version__", "0.1.0"):
+        with mock.patch("meetcuda.meet.result.__version__", "0.1.0"):
             store.put(job, pack_run(job, "cpu"))
     assert list(store.missing(jobs)) == []
     assert list(store.missing(jobs, "paper_rmse")) == jobs[1:]

@@ -8,7 +8,7 @@ import pytest
 import meetcuda
 from helpers import QUICK, assert_same_bits, quick_blocks
 from meetcuda import Block, Cue, InputError
-from meetcuda.simulation.meet.setup import Setup
+from meetcuda.meet.setup import Setup
 
 HIGH, LOW = (
     Cue({"A": 0.8, "B": 0.2}, {"A": 4, "B": 20}),

@@ -6,7 +6,7 @@ import pytest
 import meetcuda
 from helpers import quick_run
 from meetcuda.backends.program import CUE, Column, Flag
-from meetcuda.rules import RULES
+from meetcuda.model.rules import RULES
 from meetcuda.task.program import compile_trials
 from meetcuda.task.trials import Trials
 

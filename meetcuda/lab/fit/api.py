@@ -13,10 +13,10 @@ from meetcuda.lab.fit.options import FitOptions, split_options
 from meetcuda.lab.fit.procedure import Outcome, carry_out
 from meetcuda.lab.fit.store import Machine
 from meetcuda.lab.fit.study import Study
-from meetcuda.parameters import Overrides
-from meetcuda.readers.options import TrialOptions
-from meetcuda.readers.sources import TrialSource
-from meetcuda.rules import Rule
+from meetcuda.lab.trials.options import TrialOptions
+from meetcuda.lab.trials.sources import TrialSource
+from meetcuda.model.parameters import Overrides
+from meetcuda.model.rules import Rule
 from meetcuda.simulation.settings import Seeds
 from meetcuda.simulation.threads import Progress
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from meetcuda.errors import InputError
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.readers.filters import column_names
-from meetcuda.readers.trial_table import TrialTable
+from meetcuda.lab.trials.filters import column_names
+from meetcuda.lab.trials.trial_table import TrialTable
 
 KNOTS = 6
 MAX_LEVELS = 8

@@ -13,7 +13,7 @@ from meetcuda.lab.fit.learner import FromFunction, Grid, History, Learner
 from meetcuda.lab.fit.question import Believer, Question
 from meetcuda.lab.fit.reservoir import ReservoirLearner
 from meetcuda.lab.fit.rivals import DeltaRule, IdealObserver, NoLearning, PreviousTrial
-from meetcuda.lab.regression import Analysis
+from meetcuda.lab.regressors.api import Analysis
 
 BASELINE, LATENCY = "covariates", "latency"
 BUILT_IN = ("reservoir", "delta", "observer", "previous", BASELINE, "fmtp", LATENCY)

@@ -1,17 +1,15 @@
 """What the people did on each trial, as it is fitted, and what they had seen by then."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError
+from meetcuda.errors import InputError, warn
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.readers.labels import label_key
-from meetcuda.readers.ledger import counted, listing
-from meetcuda.readers.responses import (
+from meetcuda.lab.trials.ledger import counted, listing
+from meetcuda.lab.trials.responses import (
     Presses,
     count_presses,
     in_ms,
@@ -22,7 +20,8 @@ from meetcuda.readers.responses import (
     press_delays,
     response_labels,
 )
-from meetcuda.readers.trial_table import TrialTable
+from meetcuda.lab.trials.trial_table import TrialTable
+from meetcuda.storage.spellings import label_key
 from meetcuda.task.schedule import MS_PER_UNIT
 
 QUICKEST_MS = 100
@@ -115,10 +114,9 @@ def _reaction_times(
             outside |= times * unit_ms <= waits
     quick = ~outside & (times < min(QUICKEST_MS / unit_ms, _median(times) / 2))
     if fitting.rt_range is None and quick.any():
-        warnings.warn(
+        warn(
             f"{counted(quick.sum(), 'reaction time')} under {QUICKEST_MS} ms, down to "
-            f"{times[quick].min():g}, left out as anticipations; --rt-range sets other limits",
-            stacklevel=1,
+            f"{times[quick].min():g}, left out as anticipations; --rt-range sets other limits"
         )
         outside |= quick
     return Observed(np.log(np.where(outside, np.nan, times)), outside, saw_event)
@@ -131,10 +129,9 @@ def _median(times: np.ndarray) -> float:
 def _note_deadline(times: np.ndarray, name: str) -> None:
     values, counts = np.unique(times[times > 0], return_counts=True)
     if len(values) > 20 and counts[-1] >= max(3, 3 * counts[-10:-1].max()):
-        warnings.warn(
+        warn(
             f"{counts[-1]} times in {name!r} are exactly {values[-1]:g}, and none is longer; if "
-            f"that marks a miss, add --missing {values[-1]:g}",
-            stacklevel=1,
+            f"that marks a miss, add --missing {values[-1]:g}"
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from meetcuda.arguments import plain, switch, whole_number
 from meetcuda.errors import InputError, check_known
-from meetcuda.readers.options import TrialOptions, as_options, entries, reaction_range
+from meetcuda.lab.trials.options import TrialOptions, as_options, entries, reaction_range
 
 KINDS = ("rt", "probability", "choice")
 _LISTS = ("fresh", "predictors", "covariates", "missing", "fit_where")

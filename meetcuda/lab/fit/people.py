@@ -9,9 +9,9 @@ from meetcuda.errors import InputError
 from meetcuda.lab.fit.baseline import baseline_columns
 from meetcuda.lab.fit.observed import Observed
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.readers.filters import conditions
-from meetcuda.readers.stored_trials import passing
-from meetcuda.readers.trial_table import TrialTable
+from meetcuda.lab.trials.filters import conditions
+from meetcuda.lab.trials.stored_trials import passing
+from meetcuda.lab.trials.trial_table import TrialTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """The whole procedure: run the grid, score every model, and simulate participants."""
 
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -14,8 +13,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from meetcuda.arguments import real_number, whole_number
-from meetcuda.errors import InputError
-from meetcuda.lab.columns import own_name
+from meetcuda.errors import InputError, warn
 from meetcuda.lab.fit.comparison import Fitted, Scored, fitted, why_unfittable
 from meetcuda.lab.fit.learner import Learner
 from meetcuda.lab.fit.models import BASELINE, BUILT_IN
@@ -26,7 +24,8 @@ from meetcuda.lab.fit.scoring import Scorer
 from meetcuda.lab.fit.simulated import USUAL_R2, Simulated, recovered, simulate_people
 from meetcuda.lab.fit.store import Machine, get_readings
 from meetcuda.lab.fit.study import Study
-from meetcuda.parameters import Parameters
+from meetcuda.lab.regressors.columns import own_name
+from meetcuda.model.parameters import Parameters
 from meetcuda.simulation.threads import as_finished, thread_count
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import FIT
@@ -175,7 +174,7 @@ def _fittable(study: Study, real: bool) -> tuple[list[Person], dict[str, str]]:
     if not people:
         raise InputError("{}: {}".format(*next(iter(left_out.items()))))
     for name, reason in left_out.items():
-        warnings.warn(f"{name} was left out: {reason}", stacklevel=1)
+        warn(f"{name} was left out: {reason}")
     return people, study.experiment.table.about.left_out | left_out
 
 

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from meetcuda.errors import InputError, check_known
-from meetcuda.lab.beliefs import (
+from meetcuda.lab.fit.learner import Grid, History, Learner
+from meetcuda.lab.fit.options import FitOptions
+from meetcuda.lab.regressors.beliefs import (
     LEAST_PROBABILITY,
     Regressors,
     Timing,
@@ -18,11 +20,9 @@ from meetcuda.lab.beliefs import (
     taken_from,
     timing_needed,
 )
-from meetcuda.lab.experiment import ScheduledTrials
-from meetcuda.lab.fit.learner import Grid, History, Learner
-from meetcuda.lab.fit.options import FitOptions
-from meetcuda.parameters import Parameters
-from meetcuda.readers.trial_table import OMITTED
+from meetcuda.lab.regressors.experiment import ScheduledTrials
+from meetcuda.lab.trials.trial_table import OMITTED
+from meetcuda.model.parameters import Parameters
 from meetcuda.task.trials import Trials, draw_trials
 
 RATES = ("learning_rate_what", "learning_rate_when")

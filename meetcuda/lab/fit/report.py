@@ -11,7 +11,7 @@ from meetcuda.lab.fit import figures, summary
 from meetcuda.lab.fit.procedure import Outcome
 from meetcuda.lab.fit.question import RATES
 from meetcuda.lab.fit.store import Machine
-from meetcuda.lab.outputs import save_regressors
+from meetcuda.lab.regressors.outputs import save_regressors
 from meetcuda.storage.files import write_json
 from meetcuda.storage.tables import write_frame
 

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from meetcuda.lab.beliefs import UNTRAINED, Timing
 from meetcuda.lab.fit.learner import Grid
 from meetcuda.lab.fit.question import RATES, Believer, Question
-from meetcuda.lab.readings import Readings, Request
-from meetcuda.lab.regression import Analysis
+from meetcuda.lab.regressors.api import Analysis
+from meetcuda.lab.regressors.beliefs import UNTRAINED, Timing
+from meetcuda.lab.regressors.readings import Readings, Request
 
 
 class ReservoirLearner(Believer):

@@ -4,16 +4,16 @@ from collections.abc import Collection
 
 import numpy as np
 
-from meetcuda.lab.beliefs import (
+from meetcuda.lab.fit.learner import Grid
+from meetcuda.lab.fit.question import RATES, Believer
+from meetcuda.lab.regressors.beliefs import (
     Timing,
     latest_trials,
     taken_from,
     timing_of_onsets,
     timing_of_readout,
 )
-from meetcuda.lab.fit.learner import Grid
-from meetcuda.lab.fit.question import RATES, Believer
-from meetcuda.parameters import Parameters
+from meetcuda.model.parameters import Parameters
 from meetcuda.task.trials import OMISSION, UNTIMED, Trials
 
 _BLOCK = 64

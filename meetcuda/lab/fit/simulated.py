@@ -13,7 +13,7 @@ from meetcuda.lab.fit.people import Person
 from meetcuda.lab.fit.reservoir import ReservoirLearner
 from meetcuda.lab.fit.scoring import Scorer
 from meetcuda.lab.fit.study import Candidates, Study
-from meetcuda.streams import Purpose, normal, stream
+from meetcuda.model.streams import Purpose, normal, stream
 
 USUAL_R2 = {"rt": 0.1, "probability": 0.75, "choice": 0.5}
 """The share of a response's variance that its model explains, where nothing else says."""

@@ -10,8 +10,8 @@ from typing import Any
 
 from meetcuda.backends import check_backend_name
 from meetcuda.errors import InputError
-from meetcuda.lab.readings import ReadingPlan, Readings, Request, in_passes
-from meetcuda.simulation.meet.setup import Setup
+from meetcuda.lab.regressors.readings import ReadingPlan, Readings, Request, in_passes
+from meetcuda.meet.setup import Setup
 from meetcuda.simulation.threads import Progress, counting
 from meetcuda.storage.arrays import load_arrays, load_facts, save_arrays
 from meetcuda.storage.folders import claim

@@ -14,13 +14,13 @@ from meetcuda.lab.fit.options import FitOptions
 from meetcuda.lab.fit.people import Person, find_people
 from meetcuda.lab.fit.question import RATES, Question
 from meetcuda.lab.fit.reservoir import ReservoirLearner
-from meetcuda.lab.regression import Analysis
-from meetcuda.parameters import Overrides, overrides
-from meetcuda.readers.filters import column_names
-from meetcuda.readers.options import TrialOptions, entries
-from meetcuda.readers.sources import TrialSource
-from meetcuda.readers.time_scale import same_latency
-from meetcuda.rules import Rule, as_rule
+from meetcuda.lab.regressors.api import Analysis
+from meetcuda.lab.trials.filters import column_names
+from meetcuda.lab.trials.options import TrialOptions, entries
+from meetcuda.lab.trials.sources import TrialSource
+from meetcuda.lab.trials.time_scale import same_latency
+from meetcuda.model.parameters import Overrides, overrides
+from meetcuda.model.rules import Rule, as_rule
 from meetcuda.simulation.settings import Seeds
 
 

@@ -1,0 +1,1 @@
+"""Reads a lab's files into one table of trials."""

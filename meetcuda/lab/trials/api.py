@@ -1,0 +1,122 @@
+"""From a lab's files to the one table of trials."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from meetcuda.errors import InputError, check_known
+from meetcuda.lab.trials.assembly import Failures, assemble
+from meetcuda.lab.trials.ledger import Ledger
+from meetcuda.lab.trials.notes import warn_of_oddities
+from meetcuda.lab.trials.options import TrialOptions, as_options, reaction_range
+from meetcuda.lab.trials.responses import named_event, with_responses
+from meetcuda.lab.trials.sources import Source, TrialSource, find_sources
+from meetcuda.lab.trials.stored_trials import HEADER, from_stored, is_stored, sidecar_of
+from meetcuda.lab.trials.trial_table import TrialTable
+from meetcuda.storage.cells import CellTable
+
+
+def trial_headers(options: TrialOptions) -> list[list[str]]:
+    """The columns that mark an events file, and a table of trials with or without latencies."""
+    events_file = [options.onset_column, options.event_column or "trial_type"]
+    table = [options.event_column or "event", options.isi_column]
+    without_isi = [
+        [options.event_column or name] for name in ("event", *["trial_type"] * options.stream)
+    ]
+    return [events_file] if options.is_events_file else [table, events_file, *without_isi]
+
+
+def read_experiment(
+    given: TrialSource, options: TrialOptions, response: str | None = None
+) -> tuple[TrialTable, list[Path]]:
+    """The table, and the files that were read. `response` may name the labels of some rows."""
+    ledger, failures, headers = Ledger(), Failures(), trial_headers(options)
+    name, sources = find_sources(given, headers, options, ledger)
+    read: list[tuple[Source, list[CellTable]]] = []
+    for source in sources:
+        read.append((source, []))
+        with failures.of(source):
+            read[-1][1].extend(_read(source, headers, options, ledger))
+    paths = [source.path for source in sources if source.frame is None]
+    stored = [(source, t) for source, tables in read for t in tables if is_stored(t)]
+    if not stored:
+        table = assemble(name, read, options, ledger, failures, response)
+        warn_of_oddities(table, options)
+        return table, paths
+    (source, first), *_ = stored
+    if len(sources) > 1:
+        raise InputError(
+            f"{source.path} is a table from `meetcuda trials`, which holds a whole experiment; "
+            "give it alone"
+        )
+    attrs = (
+        source.frame.attrs if isinstance(source.frame, pd.DataFrame) else sidecar_of(source.path)
+    )
+    return from_stored(first, attrs, options), paths
+
+
+def _read(
+    source: Source, headers: list[list[str]], options: TrialOptions, ledger: Ledger
+) -> list[CellTable]:
+    if isinstance(source.frame, pd.DataFrame) and set(HEADER) <= set(source.frame):
+        headers = [list(HEADER)]
+    return source.read(headers, options, ledger)
+
+
+def trials(
+    trials: TrialSource,
+    *,
+    response: str | None = None,
+    rt_from: str | None = None,
+    of: str | None = None,
+    rt_range: tuple[float, float] | None = None,
+    reading: TrialOptions | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The trials as meetcuda understands them. It runs no simulation.
+
+    `regressors` and `fit` take this table with no reading options, so you can check or mend it.
+
+    Args:
+        trials: A file or a DataFrame; a list of them, as one person's runs; or a BIDS folder.
+        response: In an events file, the labels of the responses' rows. It adds the columns
+            `response` and `rt_ms`.
+        rt_from: Time them from the "event", as by default, or from the "cue".
+        of: In a stream, the stimulus that asked for a response.
+        rt_range: In a stream, the least and the greatest delay of a response, in the file's unit.
+        reading: How to read the trials.
+        **options: Fields of `TrialOptions`, such as `cue="cue"` or `by=["subject"]`.
+
+    Returns:
+        A row for each trial, with times in ms, and with your own columns. `.attrs["ledger"]`
+        counts what became of every file, sheet and row.
+
+    Examples:
+        >>> table = meetcuda.trials("examples/simulated_events.tsv", cue="cue", events="tone,flash")
+        >>> rows = table.attrs["ledger"]["rows"]
+        >>> rows["used"] + sum(rows["left_out"].values()) == rows["read"]
+        True
+    """
+    reading = as_options(reading, **options)
+    return with_answers(trials, reading, response, rt_from, of, rt_range)[0].to_frame()
+
+
+def with_answers(
+    given: TrialSource,
+    options: TrialOptions,
+    response: str | None,
+    rt_from: str | None,
+    of: str | None,
+    rt_range: tuple[float, float] | None,
+) -> tuple[TrialTable, list[Path]]:
+    """As `read_experiment`, with the responses matched to their trials."""
+    if rt_from is not None:
+        check_known("value of rt_from", rt_from, ("event", "cue"))
+    if response is None and (rt_from or of or rt_range):
+        raise InputError("--rt-from, --of and --rt-range are about a response; add --response")
+    window = None if rt_range is None else reaction_range(rt_range)
+    table, paths = read_experiment(given, options, response)
+    if response is not None:
+        table = with_responses(table, response, rt_from, of and named_event(table, of), window)
+    return table, paths

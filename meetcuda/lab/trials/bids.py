@@ -1,0 +1,210 @@
+"""Finds the runs of a BIDS folder: whose each is, where its events are, and when it was made."""
+
+import json
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from meetcuda.errors import InputError
+from meetcuda.storage.cells import read_table
+
+_RECORDINGS = frozenset({"bold", "eeg", "meg", "ieeg", "nirs", "emg", "pet", "asl", "cbv"})
+# Files that differ only in these hold the same run.
+_OF_ONE_RUN = frozenset({"echo", "part", "rec", "split", "proc", "recording", "space", "desc"})
+
+
+@dataclass(frozen=True)
+class BidsName:
+    """What a file's name and folder say about it."""
+
+    path: Path
+
+    @cached_property
+    def entities(self) -> dict[str, str]:
+        return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", self.path.name))
+
+    @property
+    def suffix(self) -> str:
+        return self.path.name.partition(".")[0].rpartition("_")[2]
+
+    @property
+    def datatype(self) -> str:
+        folder = self.path.parent.name
+        return "" if folder.startswith(("sub-", "ses-")) else folder
+
+    @property
+    def participant(self) -> str | None:
+        return f"sub-{self.entities['sub']}" if "sub" in self.entities else None
+
+    @property
+    def session(self) -> str | None:
+        return self.entities.get("ses")
+
+    @property
+    def run(self) -> int | None:
+        label = self.entities.get("run", "")
+        return int(label) if label.isdecimal() and len(label) < 10 else None
+
+    @cached_property
+    def identity(self) -> tuple[tuple[str, str], ...]:
+        """Equal for all files of one run and datatype."""
+        own = {k: v for k, v in self.entities.items() if k not in _OF_ONE_RUN}
+        own |= {} if self.run is None else {"run": str(self.run)}
+        return (("datatype", self.datatype), *sorted(own.items()))
+
+    def serves(self, other: "BidsName") -> bool:
+        """By the inheritance principle."""
+        theirs = dict(other.identity)
+        return self.path.parent in other.path.parents and all(
+            theirs.get(key) == value for key, value in self.identity[1:]
+        )
+
+
+def naturally(text: object) -> list[Any]:
+    """run-2 comes before run-10."""
+    parts = re.split(r"([0-9]+)", str(text))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+class BidsFolder:
+    """All paths here are relative to `root`."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.shared = [BidsName(Path(path.name)) for path in sorted(root.glob("*task-*"))]
+        self.files: dict[str, list[BidsName]] = {
+            folder.name: list(self._walk(folder))
+            for folder in sorted(root.glob("sub-*"), key=naturally)
+            if folder.is_dir()
+        }
+        self._times: dict[Path, dict[str, str]] = {}
+
+    def _walk(self, folder: Path) -> Iterator[BidsName]:
+        for parent, folders, files in os.walk(folder):
+            # Some recordings, such as CTF's, are folders.
+            names = [*files, *(name for name in folders if "_task-" in name)]
+            for name in sorted((name for name in names if name.startswith("sub-")), key=naturally):
+                yield BidsName(Path(parent, name).relative_to(self.root))
+
+    def tables(self, suffix: str, among: Iterable[BidsName] | None = None) -> list[BidsName]:
+        if among is None:
+            among = (name for names in (self.shared, *self.files.values()) for name in names)
+        return [name for name in among if name.path.name.endswith(f"_{suffix}.tsv")]
+
+    def runs(self, task: str, suffix: str) -> Iterator[tuple[BidsName, BidsName | None]]:
+        """Each run's name, and the table that has its rows, if there is one."""
+        for names in self.files.values():
+            names = [name for name in names if name.entities.get("task") == task]
+            own = self.tables(suffix, names)
+            recorded = {
+                name.identity: name
+                for name in reversed(names)
+                if suffix == "events" and name.suffix in _RECORDINGS
+            }
+            inherited = set()
+            for identity in recorded.keys() - {table.identity for table in own}:
+                name = recorded[identity]
+                serving = [t for t in (*self.tables(suffix, self.shared), *own) if t.serves(name)]
+                nearest = max(
+                    serving, key=lambda t: (len(t.path.parts), len(t.entities)), default=None
+                )
+                inherited.add(nearest)
+                stem = "_".join(
+                    f"{k}-{v}" for k, v in name.entities.items() if k not in _OF_ONE_RUN
+                )
+                yield BidsName(name.path.with_name(f"{stem}_{suffix}.tsv")), nearest
+            for table in own:
+                if table.identity in recorded or not (
+                    table in inherited or any(map(table.serves, recorded.values()))
+                ):
+                    yield table, table
+
+    def recording_facts(self, run: BidsName) -> dict[str, Any]:
+        """What the sidecars of this run's EEG or MEG say."""
+        names = (*self.shared, *self.files.get(run.path.parts[0], ()))
+        sidecars = [n for n in names if n.path.name.endswith(f"_{run.datatype}.json")]
+        facts: dict[str, Any] = {}
+        for name in sorted(sidecars, key=lambda name: len(name.path.parts)):
+            try:
+                facts |= (
+                    json.loads((self.root / name.path).read_bytes()) if name.serves(run) else {}
+                )
+            except (OSError, ValueError, TypeError):
+                continue  # these facts only serve a check
+        return facts
+
+    def run_time(self, run: BidsName) -> pd.Timestamp | None:
+        for folder in run.path.parents[:-1]:
+            scans = folder / f"{'_'.join(folder.parts)}_scans.tsv"
+            for name, time in self._listed_times(scans, "filename").items():
+                if BidsName(Path(name)).identity == run.identity:
+                    return _timestamp(time)
+        return None
+
+    def session_time(self, run: BidsName) -> pd.Timestamp | None:
+        person = run.path.parts[0]
+        times = self._listed_times(Path(person, f"{person}_sessions.tsv"), "session_id")
+        return _timestamp(times.get(f"ses-{run.session}", times.get(run.session or "")))
+
+    def _listed_times(self, path: Path, key: str) -> Mapping[str, str]:
+        if path not in self._times:
+            self._times[path] = {}
+            try:
+                table = read_table(self.root / path, [[key, "acq_time"]])
+            except InputError:
+                return {}  # the file is optional, and so is the column
+            columns = table.column(key), table.column("acq_time")
+            for row in table.rows:
+                name, time = (table.cell(row, column).text for column in columns)
+                self._times[path][name] = time
+        return self._times[path]
+
+
+def _timestamp(text: str | None) -> pd.Timestamp | None:
+    time = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce") if text else pd.NaT
+    return None if pd.isna(time) else time
+
+
+def in_recorded_order(
+    runs: list[BidsName], folder: BidsFolder | None
+) -> tuple[list[BidsName], str]:
+    """One participant's runs, and what settled their order: "names" where nothing else did."""
+    times = {run: folder.run_time(run) if folder else None for run in runs}
+    sessions: dict[str, list[BidsName]] = defaultdict(list)
+    for run in sorted(runs, key=lambda run: naturally(run.path.name)):
+        sessions[run.session or ""].append(run)
+    grounds = set()
+
+    def sort(items: list[Any], **keys: list[Any]) -> list[Any]:
+        """By the first key that every item has, and that tells them all apart."""
+        for ground, values in keys.items() if len(items) > 1 else ():
+            if all(value is not None for value in values) and len(set(values)) == len(items):
+                grounds.add(ground)
+                return [item for _, item in sorted(zip(values, items, strict=True))]
+        grounds.update(["names"] * (len(items) > 1))
+        return items
+
+    def began(own: list[BidsName]) -> pd.Timestamp | None:
+        known = [time for run in own if (time := times[run]) is not None]
+        return min(known, default=None)
+
+    parts = list(sessions.values())
+    numbered = len({re.sub(r"[0-9]+", "", label) for label in sessions}) == 1
+    parts = sort(
+        parts,
+        acq_time=[(folder and folder.session_time(own[0])) or began(own) for own in parts],
+        numbers=[tuple(naturally(label)) if numbered else None for label in sessions],
+    )
+    ordered = [
+        run
+        for own in parts
+        for run in sort(own, acq_time=[times[run] for run in own], numbers=[r.run for r in own])
+    ]
+    return ordered, next((g for g in ("names", "acq_time", "numbers") if g in grounds), "")

@@ -1,0 +1,142 @@
+"""What the labels of an experiment's files mean: which are cues, and which are events."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from meetcuda.errors import InputError, located
+from meetcuda.lab.trials.columns import Cells, only
+from meetcuda.lab.trials.labels import OMISSION_WORDS, Labels
+from meetcuda.lab.trials.options import TrialOptions
+from meetcuda.lab.trials.rows import SourceRows
+from meetcuda.limits import MAX_EVENTS
+from meetcuda.storage.spellings import Names, label_key
+from meetcuda.task.blocks import check_event_name
+
+# In a stream, "-" is more likely a filler than a stimulus that failed to come.
+_NAMES_OF_OMISSIONS = OMISSION_WORDS - {"-"}
+
+
+def check_kind(source: SourceRows) -> None:
+    """Refuse what looks like an events file if nothing says how to read it. Find its columns."""
+    options, table, labels = source.options, source.table, source.labels
+    for name in options.named_columns:
+        table.column(name)
+    told = options.cue or options.cue_column or options.stream or options.no_latency
+    if not (told or source.latencies or options.event_onset_column) and table.find(
+        options.onset_column
+    ):
+        shown = Labels.of_cells([(labels, source.wanted)], table.path)
+        raise InputError(
+            f"{table.path} is an events file; give the cue's label with --cue: {shown}. Without "
+            "a cue, use --stream; if each row is a trial, --cue-column, --isi-column or "
+            "--no-latency"
+        )
+
+
+def _lookup(cells: Cells, names: Names) -> np.ndarray:
+    return np.array([names.get(label_key(text)) for text in cells.texts], object)[cells.codes]
+
+
+def _is_in(cells: Cells, keys: Names | frozenset[str]) -> np.ndarray:
+    return np.array([label_key(text) in keys for text in cells.texts], bool)[cells.codes]
+
+
+@dataclass(frozen=True)
+class Role:
+    """The cues or the events: the labels that mark their rows, and the names in a second column."""
+
+    marks: Names
+    name_column: str | None = None
+    second: Names | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((self.marks if self.second is None else self.second).values()))
+
+    def marked(self, labels: Cells) -> np.ndarray:
+        return _is_in(labels, self.marks)
+
+    def named(self, labels: Cells, rows: np.ndarray) -> np.ndarray:
+        """None for a row that is not one of them."""
+        names = _lookup(labels, self.marks)[rows]
+        if self.name_column is None or self.second is None:
+            return names
+        cells, marked = labels.parsed[self.name_column], self.marked(labels)[rows]
+        for row in rows[marked & cells.missing[rows]][:1]:
+            raise cells.at(row).refuse(
+                f"this {labels.at(row).text!r} has no name; --where can leave such rows out"
+            )
+        return only(_lookup(cells, self.second)[rows], marked)
+
+
+@dataclass(frozen=True)
+class Design:
+    """It is read from all files together, so that every participant gets the same channels.
+
+    Attributes:
+        omissions: The keys of the labels that say that no event came.
+    """
+
+    cues: Role
+    events: Role
+    omissions: frozenset[str]
+
+    def omitted(self, labels: Cells) -> np.ndarray:
+        return _is_in(labels, self.omissions)
+
+    @classmethod
+    def of(cls, sources: Sequence[SourceRows], options: TrialOptions, name: object) -> "Design":
+        def considered(source: SourceRows) -> np.ndarray:
+            return source.allowed if options.is_events_file else source.wanted
+
+        def labels(
+            column: str | None, rows: Callable[[SourceRows], np.ndarray] = considered
+        ) -> Labels:
+            return Labels.of_cells(
+                ((s[column] if column else s.labels, rows(s)) for s in sources), name
+            )
+
+        def role(marks: Names, name_column: str | None) -> Role:
+            if not name_column:
+                return Role(marks)
+            second = labels(name_column, lambda s: considered(s) & _is_in(s.labels, marks))
+            return Role(marks, name_column, second.all_but(()))
+
+        main, cues = labels(None), {}
+        if options.cue_column:
+            own = labels(options.cue_column)
+            cues = own.pick(options.cue) if options.cue else own.all_but(())
+            own.note_near_misses(cues)
+        elif options.cue:
+            cues = main.pick(options.cue)
+        taken = set(cues) if options.is_events_file else set()
+        if options.events is None:
+            picked = labels(None, lambda source: source.wanted).all_but(taken | OMISSION_WORDS)
+        else:
+            picked = main.pick(options.events)
+        for key in taken.intersection(picked):
+            raise InputError(f"{main.first[key].text!r} is the cue, so it cannot also be an event")
+        # Outside a stream, a user who lists the label "none" itself wants it modelled.
+        events = {
+            key: shown
+            for key, shown in picked.items()
+            if shown.casefold() not in _NAMES_OF_OMISSIONS
+            or (key == shown.casefold() and not options.stream)
+        }
+        design = cls(
+            role(cues, options.cue_name_column),
+            role(events, options.event_name_column),
+            frozenset(picked.keys() | _NAMES_OF_OMISSIONS) - events.keys() - taken,
+        )
+        if (count := len(design.events.names)) > MAX_EVENTS:
+            raise InputError(
+                f"{name} has {count} kinds of event and the limit is {MAX_EVENTS}; "
+                f"pick or merge some with --events: {main}"
+            )
+        with located(name):
+            for shown in (*design.cues.names, *design.events.names):
+                check_event_name(shown, "a cue or an event")
+        main.note_near_misses({*picked, *taken})
+        return design

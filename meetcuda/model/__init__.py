@@ -1,0 +1,1 @@
+"""What the paper defines: the equations, one plain trial, parameters, rules and the network."""

@@ -1,0 +1,1 @@
+"""What only earlier releases need: their import paths, and code that nothing else uses."""
