@@ -16,6 +16,7 @@ class Controls(ctypes.Structure):
         ("order", ctypes.c_int),
         ("removed_barrier", ctypes.c_int),
         ("removed_file", ctypes.c_char_p),
+        ("failing_kernel", ctypes.c_char_p),
         ("fail_launches", ctypes.c_int),
         ("refuse_cooperative", ctypes.c_int),
         ("processors", ctypes.c_int),
@@ -27,7 +28,7 @@ class Controls(ctypes.Structure):
 
 
 @cache
-def _controls():
+def _library():
     shim = "python_tests/shim"
     path = shared_library(
         "shim.so",
@@ -44,7 +45,8 @@ def _controls():
     )
     library = ctypes.CDLL(path)
     library.shim_controls.restype = ctypes.POINTER(Controls)
-    return library.shim_controls().contents
+    library.meetcuda_last_kernel.restype = ctypes.c_char_p
+    return library
 
 
 class ShimBackend(NativeBackend):
@@ -54,7 +56,7 @@ class ShimBackend(NativeBackend):
     overlaps = True
 
     def __init__(self, order=SHUFFLED, batch=3, processors=4):
-        self.controls, self.batch = _controls(), batch
+        self.controls, self.batch = _library().shim_controls().contents, batch
         ctypes.memset(ctypes.byref(self.controls), 0, ctypes.sizeof(Controls))
         self.controls.order, self.controls.processors = order, processors
 
@@ -64,6 +66,9 @@ class ShimBackend(NativeBackend):
     @property
     def ops(self):
         return torch.ops.meetcuda_shim
+
+    def last_kernel(self):
+        return _library().meetcuda_last_kernel().decode()
 
     def batch_limit(self, bytes_each):
         return self.batch

@@ -23,6 +23,15 @@ constexpr int kNeuronsPerSweep = kThreads * kQuad;
 static_assert(kDotLanes == kWarpSize);
 static_assert(kNeuronPadding % kNeuronsPerWarp == 0, "ballots need whole warps");
 
+// A kernel, and what each of its blocks needs. Its function's name begins with `name`.
+template <class Argument>
+struct Launch {
+  const char* name;
+  void (*kernel)(Argument);
+  int threads;
+  size_t shared_bytes;
+};
+
 enum Style {
   kResident,  // one block, with the state in registers and shared memory
   kStrided,   // one block, with the state where the tensors are

@@ -224,40 +224,52 @@ class Simulation {
 template <bool kGeneral>
 constexpr int kBlocksPerProcessor = kGeneral ? 1 : 2;
 
-// One step is too short to repay loading the state into registers and shared memory.
 template <bool kForce>
-__global__ void __launch_bounds__(kThreads, 2) step_kernel(const Batch batch) {
+__global__ void __launch_bounds__(kThreads, 2) strided_step_kernel(const Batch batch) {
   Simulation<kStrided, kForce, true>(batch).run_step();
 }
 
-template <Style kStyle, bool kForce, bool kGeneral>
+template <bool kForce, bool kGeneral>
 __global__ void __launch_bounds__(kThreads, kBlocksPerProcessor<kGeneral>)
-    persistent_kernel(const Batch batch) {
-  Simulation<kStyle, kForce, kGeneral>(batch).run_program(batch.budget);
+    strided_kernel(const Batch batch) {
+  Simulation<kStrided, kForce, kGeneral>(batch).run_program(batch.budget);
 }
 
-struct Launch {
-  void (*kernel)(Batch);
-  int64_t shared_bytes;
-};
-
-template <Style kStyle, bool kGeneral>
-Launch persistent_launch(const Shape& s) {
-  return {s.force ? persistent_kernel<kStyle, true, kGeneral>
-                  : persistent_kernel<kStyle, false, kGeneral>,
-          shared_bytes(s, kStyle == kResident)};
+template <bool kForce>
+__global__ void __launch_bounds__(kThreads, 1) spread_kernel(const Batch batch) {
+  Simulation<kSpread, kForce, true>(batch).run_program(batch.budget);
 }
 
-// For one block a network.
-inline Launch choose_launch(const Shape& s, bool one_step) {
+template <bool kForce, bool kGeneral>
+__global__ void __launch_bounds__(kThreads, kBlocksPerProcessor<kGeneral>)
+    pipelined_kernel(const Batch batch) {
+  Simulation<kResident, kForce, kGeneral>(batch).run_program(batch.budget);
+}
+
+inline Launch<Batch> strided_launch(const Shape& s, bool one_step) {
+  const auto general = s.force ? strided_kernel<true, true> : strided_kernel<false, true>;
+  const auto plain = s.force ? strided_kernel<true, false> : strided_kernel<false, false>;
+  const auto step = s.force ? strided_step_kernel<true> : strided_step_kernel<false>;
+  return {"strided", one_step ? step : (is_general(s) ? general : plain), kThreads,
+          sizeof(Mailbox)};
+}
+
+inline Launch<Batch> spread_launch(const Shape& s) {
+  return {"spread", s.force ? spread_kernel<true> : spread_kernel<false>, kThreads,
+          sizeof(Mailbox)};
+}
+
+// The quickest kernel with one block a network.
+inline Launch<Batch> choose_launch(const Shape& s, bool one_step) {
   constexpr int64_t kSharedOnEveryCard = 48 * 1024;
-  if (one_step) return {s.force ? step_kernel<true> : step_kernel<false>, shared_bytes(s, false)};
-  if (s.sparse || s.width > kNeuronsPerSweep || shared_bytes(s, true) > kSharedOnEveryCard) {
-    return is_general(s) ? persistent_launch<kStrided, true>(s)
-                         : persistent_launch<kStrided, false>(s);
+  if (one_step || s.sparse || s.width > kNeuronsPerSweep ||
+      shared_bytes(s, true) > kSharedOnEveryCard) {
+    return strided_launch(s, one_step);
   }
-  return is_general(s) ? persistent_launch<kResident, true>(s)
-                       : persistent_launch<kResident, false>(s);
+  const auto general = s.force ? pipelined_kernel<true, true> : pipelined_kernel<false, true>;
+  const auto plain = s.force ? pipelined_kernel<true, false> : pipelined_kernel<false, false>;
+  return {"pipelined", is_general(s) ? general : plain, kThreads,
+          static_cast<size_t>(shared_bytes(s, true))};
 }
 
 }  // namespace meetcuda::cuda

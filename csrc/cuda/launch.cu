@@ -3,6 +3,7 @@
 #include <torch/csrc/stable/accelerator.h>
 
 #include <algorithm>
+#include <array>
 #include <stdexcept>
 
 #include "../arguments.h"
@@ -19,17 +20,39 @@ constexpr int kLeastSpreadWidth = 2 * kNeuronsPerSweep;
 // spread.
 thread_local int spread_blocks = 0;
 
-void check(cudaError_t error, const char* action) {
+// The kernel that this thread last launched, or failed to.
+thread_local const char* last_kernel = "";
+
+// Python knows by these first words that nothing has run, and that it may try another kernel.
+void check(cudaError_t error, const std::string& action) {
   if (error == cudaSuccess) return;
   static_cast<void>(cudaGetLastError());  // so that the next call does not report it again
-  throw std::runtime_error(std::string("meetcuda: CUDA could not ") + action + ": " +
-                           cudaGetErrorString(error));
+  throw std::runtime_error("meetcuda: CUDA could not " + action + ": " + cudaGetErrorString(error));
+}
+
+// The names of the CPU's instruction sets leave the choice open, so that one call serves both
+// devices.
+bool asks_for_strided(const std::string& instruction_set) {
+  constexpr std::array kOpen{"", "avx512", "avx2", "portable"};
+  if (std::find(kOpen.begin(), kOpen.end(), instruction_set) != kOpen.end()) return false;
+  if (instruction_set == "strided") return true;
+  throw std::invalid_argument("meetcuda: instruction_set is '" + instruction_set +
+                              "'; on a GPU it must be '' for the quickest kernel, or 'strided'");
 }
 
 // CUDA 12.0 to 12.4 launch a kernel only by its untyped address.
 template <class Argument>
-const void* address_of(void (*kernel)(Argument)) {
-  return reinterpret_cast<const void*>(kernel);
+const void* address_of(const Launch<Argument>& launch) {
+  return reinterpret_cast<const void*>(launch.kernel);
+}
+
+template <class Argument>
+void start(const Launch<Argument>& launch, int blocks, Argument argument, cudaStream_t stream) {
+  last_kernel = launch.name;
+  void* arguments[] = {&argument};
+  const cudaError_t error = cudaLaunchKernel(address_of(launch), dim3(blocks), dim3(launch.threads),
+                                             arguments, launch.shared_bytes, stream);
+  if (error != cudaSuccess) check(error, std::string("launch the kernel '") + launch.name + "'");
 }
 
 cudaStream_t current_stream(int device) {
@@ -54,9 +77,10 @@ int attribute(cudaDeviceAttr name, int device) {
 }
 
 // How many blocks of this kernel the card holds at once.
-int capacity(const Launch& launch, int device) {
+int capacity(const Launch<Batch>& launch, int device) {
+  last_kernel = launch.name;
   int blocks_each = 0;
-  check(cudaOccupancyMaxActiveBlocksPerMultiprocessor(&blocks_each, launch.kernel, kThreads,
+  check(cudaOccupancyMaxActiveBlocksPerMultiprocessor(&blocks_each, launch.kernel, launch.threads,
                                                       launch.shared_bytes),
         "load the kernel (is this card in TORCH_CUDA_ARCH_LIST?)");
   return std::max(1, attribute(cudaDevAttrMultiProcessorCount, device) * blocks_each);
@@ -66,15 +90,15 @@ int capacity(const Launch& launch, int device) {
 bool launch_spread(Batch batch, int device, cudaStream_t stream) {
   const Shape& s = batch.shape;
   if (s.width < kLeastSpreadWidth || !attribute(cudaDevAttrCooperativeLaunch, device)) return false;
-  const Launch launch = persistent_launch<kSpread, true>(s);
+  const Launch<Batch> launch = spread_launch(s);
   const int blocks = std::min(capacity(launch, device) / batch.size, s.width / kNeuronsPerWarp);
   if (blocks < 2) return false;
   const size_t scratch_bytes = sizeof(float) * batch.size * kScratchRows * s.width;
   check(cudaMemsetAsync(batch.tensors.scratch, 0, scratch_bytes, stream), "clear its workspace");
   void* arguments[] = {&batch};
   const cudaError_t error =
-      cudaLaunchCooperativeKernel(address_of(launch.kernel), dim3(batch.size * blocks),
-                                  dim3(kThreads), arguments, launch.shared_bytes, stream);
+      cudaLaunchCooperativeKernel(address_of(launch), dim3(batch.size * blocks), dim3(kThreads),
+                                  arguments, launch.shared_bytes, stream);
   // A card that is shared or partitioned may refuse. A lasting error shows again at the next
   // launch.
   if (error != cudaSuccess) static_cast<void>(cudaGetLastError());
@@ -85,12 +109,14 @@ bool launch_spread(Batch batch, int device, cudaStream_t stream) {
 template <Op op>
 void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
   const Call call(stack, op);
+  const bool strided = asks_for_strided(call.instruction_set);
   Batch batch = call.batch;
   if (batch.size == 0) return;
   const int device = call.tensors.front()->get_device_index();
   const torch::stable::accelerator::DeviceGuard guard(device);
   const cudaStream_t stream = current_stream(device);
-  const Launch launch = choose_launch(batch.shape, op == Op::kStep);
+  const Launch<Batch> launch = strided ? strided_launch(batch.shape, op == Op::kStep)
+                                       : choose_launch(batch.shape, op == Op::kStep);
 
   // The step op must not wait for the device, or it could not be captured in a graph. Its row
   // needs no check: see single_step.
@@ -101,34 +127,34 @@ void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
       check_program(batch, op, program.data(), to_host(t.counters, batch.size, stream).data());
     }
     spread_blocks = 0;
-    if (launch_spread(batch, device, stream)) return;
+    if (!strided && launch_spread(batch, device, stream)) return;
     // Blocks that do not fit on the card at once run in turn, and a display watchdog times them
     // all.
     const int at_once = capacity(launch, device);
     batch.budget = std::max<int64_t>(1, batch.budget / ((batch.size + at_once - 1) / at_once));
   }
-  void* arguments[] = {&batch};
-  check(cudaLaunchKernel(address_of(launch.kernel), dim3(batch.size), dim3(kThreads), arguments,
-                         launch.shared_bytes, stream),
-        "launch the kernel");
+  start(launch, batch.size, batch, stream);
 }
 
 void run_readouts(StableIValue* stack, uint64_t, uint64_t) {
-  ReadoutsCall call(stack);
-  if (call.readouts.count == 0) return;
+  const ReadoutsCall call(stack);
+  const bool strided = asks_for_strided(call.instruction_set);
+  const Readouts& r = call.readouts;
+  if (r.count == 0) return;
   const int device = call.tensors.front()->get_device_index();
   const torch::stable::accelerator::DeviceGuard guard(device);
-  void* arguments[] = {&call.readouts};
-  check(cudaLaunchKernel(address_of(readouts_kernel),
-                         dim3((call.readouts.count + kWarps - 1) / kWarps), dim3(kThreads),
-                         arguments, 0, current_stream(device)),
-        "launch the kernel");
+  start(strided ? strided_readouts_launch() : choose_readouts_launch(r),
+        (r.count + kWarps - 1) / kWarps, r, current_stream(device));
 }
 
 }  // namespace
 
 extern "C" __attribute__((visibility("default"))) int meetcuda_spread_blocks() {
   return spread_blocks;
+}
+
+extern "C" __attribute__((visibility("default"))) const char* meetcuda_last_kernel() {
+  return last_kernel;
 }
 
 // The tests run this file on the host, where it must register for CPU tensors under another name.

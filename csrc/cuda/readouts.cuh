@@ -32,7 +32,7 @@ MEET_DEVICE void train(const Readouts& r, const float* traces, Span span, Teachi
   }
 }
 
-__global__ void __launch_bounds__(kThreads) readouts_kernel(const Readouts r) {
+__global__ void __launch_bounds__(kThreads) strided_readouts_kernel(const Readouts r) {
   const int64_t readout = int64_t{blockIdx.x} * kWarps + threadIdx.x / kWarpSize;
   if (readout >= r.count) return;
   for (int trial = 0; trial < r.trials; ++trial) {
@@ -45,6 +45,14 @@ __global__ void __launch_bounds__(kThreads) readouts_kernel(const Readouts r) {
     }
     read_all(r, traces_of(r, trial, kTest), weights, outputs);
   }
+}
+
+inline Launch<Readouts> strided_readouts_launch() {
+  return {"strided", strided_readouts_kernel, kThreads, 0};
+}
+
+inline Launch<Readouts> choose_readouts_launch(const Readouts&) {
+  return strided_readouts_launch();
 }
 
 }  // namespace meetcuda::cuda

@@ -97,11 +97,25 @@ def test_the_step_op_ignores_offsets_that_it_cannot_check(gpu):
     assert_same_bits(wild.state(), tame.state())
 
 
-def test_a_failed_launch_raises():
-    shim = ShimBackend()
-    shim.controls.fail_launches = True
-    with pytest.raises(RuntimeError, match="could not launch the kernel"):
-        quick_run(backend=shim)
+def test_a_failed_launch_raises_and_leaves_the_state_to_the_strided_kernel():
+    shim, case = ShimBackend(), Case.create()
+    shim.controls.failing_kernel = b"pipelined"
+    state = case.start()
+    arguments = case.load(shim).arguments(state, case.program, case.logs())
+    with pytest.raises(RuntimeError, match="CUDA could not launch the kernel 'pipelined'"):
+        shim.ops.run_program(**arguments, budget=2**40)
+    assert_same_bits(state, case.start())
+    shim.ops.run_program(**arguments | {"instruction_set": "strided"}, budget=2**40)
+    assert shim.last_kernel() == "strided"
+    assert_same_bits(state, case.run(backend_named("cpu"))[0])
+
+
+def test_an_unknown_kernel_is_refused(gpu):
+    case = Case.create()
+    arguments = case.load(gpu).arguments(case.start(), case.program, case.logs())
+    gpu.ops.run_program(**arguments | {"instruction_set": "avx2"}, budget=1)
+    with pytest.raises(ValueError, match=r"instruction_set is 'quick'.*'strided'"):
+        gpu.ops.run_program(**arguments | {"instruction_set": "quick"}, budget=1)
 
 
 def test_one_launch_runs_many_trials_and_a_large_batch_is_split():

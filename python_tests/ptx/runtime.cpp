@@ -5,9 +5,11 @@
 #include <cuda_runtime_api.h>
 #include <dlfcn.h>
 
+#include <cctype>
 #include <cstdlib>
 #include <map>
 #include <mutex>
+#include <sstream>
 #include <string>
 #include <vector>
 
@@ -82,6 +84,18 @@ cudaError_t unless_capturing(const char* action) {
   return captured ? refuse(std::string(action) + " during graph capture") : cudaSuccess;
 }
 
+// MEETCUDA_PTX_FAIL lists kernels, such as "pipelined,step". In a symbol, a function's name
+// follows its length.
+bool is_to_fail(const std::string& symbol) {
+  const char* listed = std::getenv("MEETCUDA_PTX_FAIL");
+  std::istringstream names(listed ? listed : "");
+  for (std::string name; std::getline(names, name, ',');) {
+    const size_t at = symbol.find(name + "_");
+    if (at != std::string::npos && at > 0 && std::isdigit(symbol[at - 1])) return true;
+  }
+  return false;
+}
+
 cudaError_t launch(const void* function, dim3 grid, dim3 block, void** arguments, size_t shared,
                    cudaStream_t stream, bool cooperative) {
   const std::lock_guard lock(world().mutex);
@@ -89,6 +103,7 @@ cudaError_t launch(const void* function, dim3 grid, dim3 block, void** arguments
   void* library = dlopen(std::getenv("MEETCUDA_PTX_KERNELS"), RTLD_NOW);
   const auto kernel = reinterpret_cast<void (*)()>(dlsym(library, name.c_str()));
   if (!kernel) return refuse("there is no PTX for " + name.substr(0, 200));
+  if (is_to_fail(name)) return refuse("the test asked for a failure");
   if (stream && reinterpret_cast<Stream*>(stream)->device != current_device) {
     return refuse("the stream belongs to another device");
   }

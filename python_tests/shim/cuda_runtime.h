@@ -20,6 +20,8 @@ struct dim3 {
 #define blockIdx dim3(shim::current_block)
 inline dim3 gridDim;
 
+extern "C" __attribute__((visibility("default"))) const char* meetcuda_last_kernel();
+
 namespace shim {
 
 // What a test sets, and what it reads back. shim_library.py mirrors it.
@@ -27,6 +29,7 @@ struct Controls {
   int order;            // see Grid
   int removed_barrier;  // the line of a barrier, or of a wait for other blocks, to leave out
   const char* removed_file;
+  const char* failing_kernel;  // by name
   int fail_launches, refuse_cooperative;
   int processors;  // each holds one block
   int launches, cooperative_launches, synchronizations, guards;
@@ -126,7 +129,9 @@ inline cudaError_t cudaLaunchKernel(const void* kernel, dim3 grid, dim3 block, v
   using namespace shim;
   ++controls.launches;
   gridDim = grid;
-  if (controls.fail_launches) {
+  if (controls.fail_launches ||
+      (controls.failing_kernel &&
+       std::string_view(controls.failing_kernel) == meetcuda_last_kernel())) {
     last_fault = "the test asked for a failure";
   } else if (cooperative &&
              (controls.refuse_cooperative || static_cast<int>(grid.x) > controls.processors)) {
