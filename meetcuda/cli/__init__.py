@@ -12,6 +12,7 @@ from meetcuda.cli import commands
 from meetcuda.cli.check import check
 from meetcuda.cli.fit import fit
 from meetcuda.cli.info import info
+from meetcuda.cli.regressors import regressors
 from meetcuda.cli.trials import trials
 from meetcuda.errors import BackendError, InputError, MeetcudaError, on_command_line
 from meetcuda.version import __version__
@@ -31,7 +32,7 @@ for command in (
     commands.plot,
     commands.reproduce,
     trials,
-    commands.regressors,
+    regressors,
     fit,
     commands.sweep,
     info,

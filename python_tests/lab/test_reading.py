@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import meetcuda
-from meetcuda import InputError, Parameters, TrialOptions
-from meetcuda.lab.regressors.experiment import ScheduledTrials
+from meetcuda import InputError, TrialOptions
+from meetcuda.lab.regressors.experiment import Experiment
 
 TINY = {"seeds": 0, "params": {"n_neurons": 40}}
 
@@ -23,7 +23,7 @@ def read(tmp_path):
         paths = [tmp_path / f"run-{number}.tsv" for number in range(len(texts))]
         for path, text in zip(paths, texts, strict=True):
             path.write_text(text)
-        return ScheduledTrials.read(paths, TrialOptions(**options), Parameters())
+        return Experiment.read(paths, TrialOptions(**options), fits_rates=True)
 
     return call
 

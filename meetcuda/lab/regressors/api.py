@@ -1,184 +1,20 @@
 """Trial-by-trial regressors, and the prediction as a signal, from participants' own sequences."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from meetcuda.arguments import plain, real_number
+from meetcuda.arguments import real_number
 from meetcuda.backends.base import Backend
-from meetcuda.errors import InputError
-from meetcuda.lab.regressors.beliefs import (
-    ALL_TIMING,
-    UNTRAINED,
-    Columns,
-    Regressors,
-    latest_trials,
-    taken_from,
-)
-from meetcuda.lab.regressors.columns import (
-    describe_columns,
-    group_columns,
-    recordings,
-    regressor_table,
-)
-from meetcuda.lab.regressors.experiment import ScheduledTrials
-from meetcuda.lab.regressors.readings import ReadingPlan, Readings, Request
-from meetcuda.lab.regressors.signal import check_signal, signal_table
+from meetcuda.lab.regressors.experiment import Experiment
 from meetcuda.lab.trials.options import TrialOptions, as_options
 from meetcuda.lab.trials.sources import TrialSource
-from meetcuda.lab.trials.time_scale import note_jitter
-from meetcuda.meet.setup import Setup
-from meetcuda.model.parameters import Overrides, Parameters
-from meetcuda.model.rules import Rule, as_rule
-from meetcuda.simulation.settings import Seeds, as_seeds, resolve_model
-from meetcuda.simulation.threads import Progress, counting
-from meetcuda.storage.formats import REGRESSORS
-from meetcuda.task.scoring import fuse
-from meetcuda.task.trials import Trials, draw_trials
-from meetcuda.version import __version__
+from meetcuda.model.parameters import Overrides
+from meetcuda.model.rules import Rule
+from meetcuda.simulation.settings import Seeds
+from meetcuda.simulation.threads import Progress
 
-
-@dataclass(frozen=True, eq=False)
-class Analysis:
-    """An experiment and the model to take through it, checked and ready to run."""
-
-    experiment: ScheduledTrials
-    parameters: Parameters
-    rule: str
-    preset: str
-    seeds: tuple[int, ...]
-
-    @classmethod
-    def create(
-        cls,
-        trials: TrialSource,
-        reading: TrialOptions,
-        rule: str | Rule | None,
-        preset: str,
-        params: Overrides,
-        seeds: Seeds,
-        fits_rates: bool = False,
-        response: str | None = None,
-    ) -> "Analysis":
-        p, rule = resolve_model(rule, preset, params, None)
-        if not as_rule(rule).identity:
-            raise InputError(
-                f"the rule {rule!r} has no identity readout, so it gives no probabilities"
-            )
-        chosen = as_seeds(seeds)
-        experiment = ScheduledTrials.read(trials, reading, p, plain(preset), response)
-        if not (fits_rates or as_rule(rule).least_squares):
-            note_jitter(experiment.schedules, p)
-        return cls(experiment, p, rule, plain(preset), chosen)
-
-    @property
-    def gives_readiness(self) -> bool:
-        return self.preset == "anticipation" or self.parameters.gate_after_event < 1
-
-    def setup(self, group: int) -> Setup:
-        return Setup(self.experiment.schedules[group], self.parameters, self.rule, self.preset)
-
-    def run(
-        self,
-        backend: str | Backend = "auto",
-        threads: int | None = None,
-        progress: Progress | None = None,
-        *,
-        rate: float | None = None,
-        each_group: Sequence[Parameters] = (),
-    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        """The regressors, and with `rate`, the prediction as a signal."""
-        experiment = self.experiment
-        if rate is not None:
-            rate = check_signal(experiment, rate, self.parameters)
-        parts = (*ALL_TIMING, *["curve"] * (rate is not None)) * experiment.timed
-        requests: dict[Request, int] = {}
-        for group, p in enumerate(each_group or [self.parameters] * len(experiment.schedules)):
-            setup, rates = self.setup(group), ((p.learning_rate_what,), (p.learning_rate_when,))
-            requests |= {Request(setup, seed, *rates, parts): group for seed in self.seeds}
-        plan = ReadingPlan(list(requests), backend, threads)
-        means = [_SeedMean(self.seeds) for _ in experiment.schedules]
-
-        def finished(found: dict[Request, Readings]) -> None:
-            for request, readings in found.items():
-                group = requests.pop(request)
-                means[group].add(request.seed, self._columns(group, request.trials, readings))
-
-        plan.run(finished, counting(progress, len(self.seeds) * len(experiment.table)))
-        columns = [mean.value() for mean in means]
-        signal = (
-            None
-            if rate is None
-            else signal_table(
-                experiment, [c.pop("prediction") for c in columns], rate, self.parameters
-            )
-        )
-        return self._table(columns), signal
-
-    def untrained(self) -> pd.DataFrame:
-        """The table of a model that never learns. It has the real one's rows and columns."""
-        columns = []
-        for group, schedule in enumerate(self.experiment.schedules):
-            flat = np.full((1, schedule.trials, len(schedule.events)), UNTRAINED)
-            readings = dict.fromkeys(("what", *ALL_TIMING * self.experiment.timed), flat)
-            columns.append(
-                self._columns(group, draw_trials(schedule, self.parameters, 0), readings)
-            )
-        return self._table(columns)
-
-    def _table(self, columns: Sequence[Columns]) -> pd.DataFrame:
-        table = regressor_table(self.experiment.table, columns)
-        described = describe_columns(table, self.experiment.events, self.experiment.unit)
-        table.attrs = described | {"meetcuda": self.provenance()}
-        return table
-
-    def _columns(self, group: int, trials: Trials, readings: Readings) -> Columns:
-        experiment, timing = self.experiment, {name: own[0] for name, own in readings.items()}
-        what = taken_from(timing.pop("what"), latest_trials(trials.cue, trials.cue))
-        isi = experiment.latencies[experiment.table.groups[group]]
-        found = Regressors(what, timing, trials, isi, experiment.schedules[group], self.parameters)
-        signal = {"prediction": fuse(what, timing["curve"])} if "curve" in timing else {}
-        return found.standard(self.gives_readiness) | signal
-
-    def provenance(self) -> dict[str, Any]:
-        experiment, table = self.experiment, self.experiment.table
-        return REGRESSORS.stamp() | {
-            "meetcuda_version": __version__,
-            "source": table.about.source,
-            "events": list(experiment.events),
-            "time_scale": experiment.schedules[0].scale,
-            "seeds": list(self.seeds),
-            "rule": self.rule,
-            "preset": self.preset,
-            "parameters": self.parameters.model_dump(),
-            "unit": experiment.unit,
-            "stream": table.about.stream,
-            "by": list(group_columns(table)),
-            "recordings": recordings(table),
-            "left_out": table.about.left_out,
-            "ledger": table.ledger.to_json(),
-        }
-
-
-class _SeedMean:
-    """Adds seeds in their order, however they finish, so that the threads change no bit."""
-
-    def __init__(self, seeds: Sequence[int]) -> None:
-        self.count, self.to_come = len(seeds), list(reversed(seeds))
-        self.early: dict[int, Columns] = {}
-        self.total: Columns = {}
-
-    def add(self, seed: int, columns: Columns) -> None:
-        self.early[seed] = columns
-        while self.to_come and self.to_come[-1] in self.early:
-            more = self.early.pop(self.to_come.pop())
-            self.total = {name: self.total[name] + more[name] for name in self.total} or more
-
-    def value(self) -> Columns:
-        return {name: total / self.count for name, total in self.total.items()}
+Analysis = Experiment
 
 
 def regressors(
@@ -219,8 +55,10 @@ def regressors(
         >>> bool(table.surprise.iloc[-1] < table.surprise.iloc[0])
         True
     """
-    analysis = Analysis.create(trials, as_options(reading, **options), rule, preset, params, seeds)
-    return analysis.run(backend, threads, progress)[0]
+    experiment = Experiment.read(
+        trials, as_options(reading, **options), rule, preset, params, seeds
+    )
+    return experiment.run(backend, threads, progress)[0]
 
 
 def prediction_signal(
@@ -267,5 +105,7 @@ def prediction_signal(
         >>> list(signal.columns)
         ['time', 'prediction_tone', 'prediction_flash', 'run']
     """
-    analysis = Analysis.create(trials, as_options(reading, **options), rule, preset, params, seeds)
-    return analysis.run(backend, threads, progress, rate=real_number("rate", rate))[1]
+    experiment = Experiment.read(
+        trials, as_options(reading, **options), rule, preset, params, seeds
+    )
+    return experiment.run(backend, threads, progress, rate=real_number("rate", rate))[1]

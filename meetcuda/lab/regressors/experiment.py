@@ -1,63 +1,95 @@
-"""An experiment's trials in the model's time: a schedule for each fresh model."""
+"""An experiment's trials, and the model that is taken through them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from meetcuda.arguments import plain
+from meetcuda.backends.base import Backend
 from meetcuda.errors import InputError, warn
+from meetcuda.lab.regressors.beliefs import (
+    ALL_TIMING,
+    UNTRAINED,
+    Columns,
+    Regressors,
+    latest_trials,
+    taken_from,
+)
+from meetcuda.lab.regressors.columns import (
+    describe_columns,
+    group_columns,
+    recordings,
+    regressor_table,
+)
+from meetcuda.lab.regressors.readouts import ReadoutPlan, Readouts, Request
+from meetcuda.lab.regressors.signal import check_signal, signal_table
 from meetcuda.lab.trials.api import read_experiment
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.sources import TrialSource
 from meetcuda.lab.trials.time_scale import (
     choose_time_scale,
+    note_jitter,
     readiness_advice,
     schedule_of,
     wanted_scale,
 )
 from meetcuda.lab.trials.trial_table import TrialTable
-from meetcuda.model.parameters import Parameters
+from meetcuda.meet.setup import Setup
+from meetcuda.model.parameters import Overrides, Parameters
+from meetcuda.model.rules import Rule, as_rule
+from meetcuda.simulation.settings import Seeds, as_seeds, resolve_model
+from meetcuda.simulation.threads import Progress, counting
+from meetcuda.storage.formats import REGRESSORS
 from meetcuda.task.schedule import MS_PER_UNIT, Schedule, describe_scale
+from meetcuda.task.scoring import fuse
+from meetcuda.task.trials import Trials, draw_trials
+from meetcuda.version import __version__
 
 
 @dataclass(frozen=True, eq=False)
-class ScheduledTrials:
-    """The table, a schedule for each of its groups, and the files that were read."""
+class Experiment:
+    """Checked and ready to run: the table, a schedule for each group, and the files read."""
 
     table: TrialTable
     schedules: list[Schedule]
     paths: list[Path]
+    parameters: Parameters
+    rule: str
+    preset: str
+    seeds: tuple[int, ...]
 
     @classmethod
     def read(
         cls,
-        given: TrialSource,
-        options: TrialOptions,
-        p: Parameters,
+        trials: TrialSource,
+        reading: TrialOptions,
+        rule: str | Rule | None = None,
         preset: str = "paper",
+        params: Overrides = None,
+        seeds: Seeds = 0,
+        fits_rates: bool = False,
         response: str | None = None,
-    ) -> "ScheduledTrials":
-        table, paths = read_experiment(given, options, response)
-        scale = choose_time_scale(table, p, wanted_scale(table, preset))
-        schedules = {}
-        failures: dict[str, str] = {}
-        for group in table.groups:
-            try:
-                schedules[group.start] = schedule_of(table, group, p, scale, table.about.source)
-            except InputError as error:
-                if not table.about.bids:
-                    raise
-                failures.setdefault(table["participant"][group.start], str(error))
-        kept = ~np.isin(table["participant"], list(failures))
-        if not kept.any():
-            raise InputError(next(iter(failures.values())))
-        for participant, reason in failures.items():
-            warn(f"{participant} was left out: {reason}")
-        if failures:
-            about = replace(table.about, left_out=table.about.left_out | failures)
-            table = replace(table.where(kept), about=about)
-        return cls(table, [s for first, s in schedules.items() if kept[first]], paths)
+    ) -> "Experiment":
+        p, rule = resolve_model(rule, preset, params, None)
+        if not as_rule(rule).identity:
+            raise InputError(f"the rule {rule!r} has no identity readout to give probabilities")
+        chosen, preset = as_seeds(seeds), plain(preset)
+        table, paths = read_experiment(trials, reading, response)
+        table, schedules = _scheduled(table, p, preset)
+        if not (fits_rates or as_rule(rule).least_squares):
+            note_jitter(schedules, p)
+        return cls(table, schedules, paths, p, rule, preset, chosen)
+
+    create = read
+
+    @property
+    def experiment(self) -> "Experiment":
+        return self
 
     @property
     def events(self) -> tuple[str, ...]:
@@ -76,10 +108,137 @@ class ScheduledTrials:
         """Each trial's, in the experiment's unit."""
         return self.table["isi_ms"] / MS_PER_UNIT[self.unit]
 
+    @property
+    def gives_readiness(self) -> bool:
+        return self.preset == "anticipation" or self.parameters.gate_after_event < 1
+
     def describe(self) -> str:
         """What was understood, for the user to check."""
-        lines = self.table.summary()
+        lines, scale = self.table.summary(), self.schedules[0].scale
         if self.timed:
-            lines[-1] += f" {describe_scale(self.schedules[0].scale)}"
-        lines += readiness_advice(self.table) * (self.schedules[0].scale != "log")
+            lines[-1] += f" {describe_scale(scale)}"
+        if scale != "log":
+            lines += readiness_advice(self.table)
         return "\n".join([*lines, *self.table.ledger.lines()])
+
+    def setup(self, group: int) -> Setup:
+        return Setup(self.schedules[group], self.parameters, self.rule, self.preset)
+
+    def run(
+        self,
+        backend: str | Backend = "auto",
+        threads: int | None = None,
+        progress: Progress | None = None,
+        *,
+        rate: float | None = None,
+        each_group: Sequence[Parameters] = (),
+    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """The regressors, and with `rate`, the prediction as a signal."""
+        parts: tuple[str, ...] = ALL_TIMING if self.timed else ()
+        if rate is not None:
+            rate = check_signal(self.table, self.schedules[0], rate, self.parameters)
+            parts += ("curve",)
+        requests: dict[Request, int] = {}
+        for group, p in enumerate(each_group or [self.parameters] * len(self.schedules)):
+            setup, rates = self.setup(group), ((p.learning_rate_what,), (p.learning_rate_when,))
+            requests |= {Request(setup, seed, *rates, parts): group for seed in self.seeds}
+        plan = ReadoutPlan(list(requests), backend, threads)
+        means = [_SeedMean(self.seeds) for _ in self.schedules]
+
+        def finished(found: dict[Request, Readouts]) -> None:
+            for request, readouts in found.items():
+                group = requests.pop(request)
+                means[group].add(request.seed, self._columns(group, request.trials, readouts))
+
+        plan.run(finished, counting(progress, len(self.seeds) * len(self.table)))
+        columns, signal = [mean.value() for mean in means], None
+        if rate is not None:
+            predictions = [own.pop("prediction") for own in columns]
+            signal = signal_table(self.table, self.schedules[0], predictions, rate, self.parameters)
+        return self._described(columns), signal
+
+    def untrained(self) -> pd.DataFrame:
+        """The table of a model that never learns. It has the real one's rows and columns."""
+        columns, names = [], ("what", *ALL_TIMING) if self.timed else ("what",)
+        for group, schedule in enumerate(self.schedules):
+            flat = np.full((1, schedule.trials, len(schedule.events)), UNTRAINED)
+            trials = draw_trials(schedule, self.parameters, 0)
+            columns.append(self._columns(group, trials, dict.fromkeys(names, flat)))
+        return self._described(columns)
+
+    def _described(self, columns: Sequence[Columns]) -> pd.DataFrame:
+        frame = regressor_table(self.table, columns)
+        frame.attrs = describe_columns(frame, self.events, self.unit)
+        frame.attrs["meetcuda"] = self.provenance()
+        return frame
+
+    def _columns(self, group: int, trials: Trials, readouts: Readouts) -> Columns:
+        timing = {name: own[0] for name, own in readouts.items()}
+        what = taken_from(timing.pop("what"), latest_trials(trials.cue, trials.cue))
+        isi = self.latencies[self.table.groups[group]]
+        found = Regressors(what, timing, trials, isi, self.schedules[group], self.parameters)
+        signal = {"prediction": fuse(what, timing["curve"])} if "curve" in timing else {}
+        return found.standard(self.gives_readiness) | signal
+
+    def provenance(self) -> dict[str, Any]:
+        table = self.table
+        return REGRESSORS.stamp() | {
+            "meetcuda_version": __version__,
+            "source": table.about.source,
+            "events": list(self.events),
+            "time_scale": self.schedules[0].scale,
+            "seeds": list(self.seeds),
+            "rule": self.rule,
+            "preset": self.preset,
+            "parameters": self.parameters.model_dump(),
+            "unit": self.unit,
+            "stream": table.about.stream,
+            "by": list(group_columns(table)),
+            "recordings": recordings(table),
+            "left_out": table.about.left_out,
+            "ledger": table.ledger.to_json(),
+        }
+
+
+ScheduledTrials = Experiment
+
+
+def _scheduled(table: TrialTable, p: Parameters, preset: str) -> tuple[TrialTable, list[Schedule]]:
+    """Each group in the model's time. In a BIDS folder, a mistake costs only its participant."""
+    scale = choose_time_scale(table, p, wanted_scale(table, preset))
+    schedules = {}
+    failures: dict[str, str] = {}
+    for group in table.groups:
+        try:
+            schedules[group.start] = schedule_of(table, group, p, scale, table.about.source)
+        except InputError as error:
+            if not table.about.bids:
+                raise
+            failures.setdefault(table["participant"][group.start], str(error))
+    kept = ~np.isin(table["participant"], list(failures))
+    if not kept.any():
+        raise InputError(next(iter(failures.values())))
+    for participant, reason in failures.items():
+        warn(f"{participant} was left out: {reason}")
+    if failures:
+        about = replace(table.about, left_out=table.about.left_out | failures)
+        table = replace(table.where(kept), about=about)
+    return table, [schedule for first, schedule in schedules.items() if kept[first]]
+
+
+class _SeedMean:
+    """Adds seeds in their order, however they finish, so that the threads change no bit."""
+
+    def __init__(self, seeds: Sequence[int]) -> None:
+        self.count, self.to_come = len(seeds), list(reversed(seeds))
+        self.early: dict[int, Columns] = {}
+        self.total: Columns = {}
+
+    def add(self, seed: int, columns: Columns) -> None:
+        self.early[seed] = columns
+        while self.to_come and self.to_come[-1] in self.early:
+            more = self.early.pop(self.to_come.pop())
+            self.total = {name: self.total[name] + more[name] for name in self.total} or more
+
+    def value(self) -> Columns:
+        return {name: total / self.count for name, total in self.total.items()}

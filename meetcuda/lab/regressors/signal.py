@@ -9,48 +9,50 @@ import pandas as pd
 from meetcuda.arguments import real_number
 from meetcuda.errors import InputError
 from meetcuda.lab.regressors.columns import run_columns
-from meetcuda.lab.regressors.experiment import ScheduledTrials
 from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.limits import check_memory
 from meetcuda.model.parameters import Parameters
-from meetcuda.task.schedule import MS_PER_UNIT
+from meetcuda.task.schedule import MS_PER_UNIT, Schedule
 
 # With fewer samples than this in an event's window, single points would miss its course.
 SAMPLES_IN_A_WINDOW = 3
 
 
-def _step_edges(experiment: ScheduledTrials, p: Parameters) -> np.ndarray:
+def _step_edges(schedule: Schedule, p: Parameters) -> np.ndarray:
     """When each of the model's steps begins, and the last ends, in the experiment's ms."""
-    schedule, steps = experiment.schedules[0], np.arange(p.post_cue_steps + 1)
+    steps = np.arange(p.post_cue_steps + 1)
     if schedule.log_span_ms is None:
         return steps * (p.dt_ms / schedule.time_scale)
-    return schedule.experiment_time(steps * p.dt_ms) * MS_PER_UNIT[experiment.unit]
+    return schedule.experiment_time(steps * p.dt_ms) * MS_PER_UNIT[schedule.time_unit]
 
 
-def check_signal(experiment: ScheduledTrials, rate: float, p: Parameters) -> float:
-    table = experiment.table
+def check_signal(table: TrialTable, schedule: Schedule, rate: float, p: Parameters) -> float:
     if (rate := real_number("the signal's rate", rate)) <= 0:
         raise InputError(f"the signal's rate is {rate:g}; it must be above 0")
-    if not experiment.timed or np.isnan(table["onset_ms"]).any():
+    if not table.timed.any() or np.isnan(table["onset_ms"]).any():
         raise InputError("a continuous signal needs an onset for every trial, and latencies")
-    ends, trial_ms = table["onset_ms"] + table["duration_ms"], _step_edges(experiment, p)[-1]
+    ends, trial_ms = table["onset_ms"] + table["duration_ms"], _step_edges(schedule, p)[-1]
     samples = sum(max(0, ends[run].max()) + trial_ms for run in table.runs) * rate / 1000
-    columns = len(experiment.events) + len(table.about.by) + 4
+    columns = len(schedule.events) + len(table.about.by) + 4
     check_memory(int(samples * 16 * columns), "choose a lower rate")
     return rate
 
 
 def signal_table(
-    experiment: ScheduledTrials, predictions: Sequence[np.ndarray], rate: float, p: Parameters
+    table: TrialTable,
+    schedule: Schedule,
+    predictions: Sequence[np.ndarray],
+    rate: float,
+    p: Parameters,
 ) -> pd.DataFrame:
     """`predictions` has (trials, time, channels) for each group."""
-    table, edges, parts = experiment.table, _step_edges(experiment, p), []
+    edges, parts = _step_edges(schedule, p), []
     each_trial = [trial for group in predictions for trial in group]
     keys = {"run": table["run"]} | run_columns(table)
     for run in table.runs:
         spans = _spans(table, run, edges, p.steps(p.event_ms))
         samples = _sampled(*spans, each_trial[run], edges, rate, p.steps(p.event_ms))
-        part = pd.DataFrame(samples, columns=[f"prediction_{name}" for name in experiment.events])
+        part = pd.DataFrame(samples, columns=[f"prediction_{name}" for name in schedule.events])
         part.insert(0, "time", np.arange(len(part)) / rate)
         parts.append(part.assign(**{name: values[run.start] for name, values in keys.items()}))
     signal = pd.concat(parts, ignore_index=True)
@@ -86,7 +88,7 @@ def _sampled(
     # At a low rate, an odd number of points stands for each sample's interval.
     finest = edges[window] / SAMPLES_IN_A_WINDOW
     points = 1 if period <= finest else 2 * math.ceil(2 * period / finest) + 1
-    count += points > 1
+    count += int(points > 1)
     sums, fine = np.zeros((count, predictions[0].shape[1])), period / points
     spans = [
         (math.ceil(start / fine - 1e-9), math.ceil(stop / fine - 1e-9))
