@@ -30,24 +30,44 @@ struct Argument {
 
 // In the order of the schema and of struct Tensors.
 constexpr Argument kArguments[] = {
-    {"cells", kFloat, 3, false},          {"weights", kByte, 4, false},
-    {"inhibitory", kBool, 2, false},      {"input_weights", kFloat, 3, false},
-    {"feedback", kFloat, 3, false},       {"constants", kFloat, 2, false},
-    {"noise_key", kInt64, 1, false},      {"program", kInt32, 3, false},
-    {"current", kFloat, 3, false},        {"probe_columns", kInt32, 2, false},
-    {"neurons", kFloat, 3, true},         {"traces", kFloat, 3, true},
-    {"readouts", kFloat, 4, true},        {"covariance", kFloat, 4, true},
-    {"outputs", kFloat, 3, true},         {"counters", kInt64, 2, true},
-    {"when_log", kFloat, 3, true},        {"what_log", kFloat, 3, true},
-    {"weight_log", kFloat, 5, true},      {"spike_log", kBool, 3, true},
-    {"probe_log", kFloat, 4, true},       {"scratch", kFloat, 3, true},
-    {"signal_weights", kFloat, 3, false}, {"signals", kFloat, 3, false},
-    {"teacher", kFloat, 3, false},        {"gate", kFloat, 3, false},
-    {"row_starts", kInt32, 2, false},     {"synapses", kInt32, 2, false},
-    {"trace_log", kFloat, 3, true},       {"count_log", kFloat, 3, true},
+    {"cells", kFloat, 3, false},
+    {"weights", kByte, 4, false},
+    {"inhibitory", kBool, 2, false},
+    {"input_weights", kFloat, 3, false},
+    {"feedback", kFloat, 3, false},
+    {"constants", kFloat, 2, false},
+    {"noise_key", kInt64, 1, false},
+    {"program", kInt32, 3, false},
+    {"current", kFloat, 3, false},
+    {"probe_columns", kInt32, 2, false},
+    {"neurons", kFloat, 3, true},
+    {"traces", kFloat, 3, true},
+    {"readouts", kFloat, 4, true},
+    {"covariance", kFloat, 4, true},
+    {"outputs", kFloat, 3, true},
+    {"counters", kInt64, 2, true},
+    {"when_log", kFloat, 3, true},
+    {"what_log", kFloat, 3, true},
+    {"weight_log", kFloat, 5, true},
+    {"spike_log", kBool, 3, true},
+    {"probe_log", kFloat, 4, true},
+    {"scratch", kFloat, 3, true},
+    {"signal_weights", kFloat, 3, false},
+    {"signals", kFloat, 3, false},
+    {"teacher", kFloat, 3, false},
+    {"gate", kFloat, 3, false},
+    {"row_starts", kInt32, 2, false},
+    {"synapses", kInt32, 2, false},
+    {"trace_log", kFloat, 3, true},
+    {"count_log", kFloat, 3, true},
+    {"weight_index", kInt32, 1, false},
+    {"row_patterns", kInt32, 2, false},
+    {"pattern_currents", kFloat, 3, false},
+    {"pattern_silenced", kBool, 3, false},
 };
 constexpr int kTensorCount = std::size(kArguments);
 constexpr int kRequiredCount = 22;  // the rest follow the numbers in the schema, and may be None
+constexpr int kEarlyCount = 30;     // the rest come last, so that released calls by position work
 static_assert(sizeof(Tensors) == kTensorCount * sizeof(void*));
 
 constexpr Argument kReadoutArguments[] = {
@@ -140,8 +160,14 @@ class Unpacker {
   template <class T>
   void take(T*& pointer, std::string_view name, std::initializer_list<int64_t> inner,
             int given = kForEach) const {
+    take_copies(pointer, name, given == kShared ? 1 : size("cells", 0), inner);
+  }
+
+  template <class T>
+  void take_copies(T*& pointer, std::string_view name, int64_t copies,
+                   std::initializer_list<int64_t> inner) const {
     if (!has(name)) return;
-    std::vector<int64_t> wanted{given == kShared ? 1 : size("cells", 0)};
+    std::vector<int64_t> wanted{copies};
     for (const int64_t length : inner) wanted.push_back(length);
     take_whole(pointer, name, wanted);
   }
@@ -154,6 +180,14 @@ class Unpacker {
              describe(wanted));
     }
     pointer = static_cast<T*>(tensor.data_ptr());
+  }
+
+  // A device's values are not fetched for this. Its kernels keep them in range instead.
+  void check_indices(const char* name, int low, int high) const {
+    if (!has(name) || !find(name)->is_cpu()) return;
+    const auto* first = static_cast<const int32_t*>(find(name)->data_ptr());
+    for (int64_t i = 0, count = find(name)->numel(); i < count; ++i)
+      in_range(name, first[i], low, high);
   }
 
  private:
@@ -182,6 +216,13 @@ void read_optional_shape(const Unpacker& in, Shape& s) {
   const int bins = static_cast<int>((int64_t{s.when_steps} + s.bin - 1) / s.bin);
   s.trace_bins = in.has("trace_log") ? bins : 0;
   s.count_bins = in.has("count_log") ? bins : 0;
+  if (in.has("weight_index"))
+    s.weight_copies = in_range("the copy count of weights", in.size("weights", 0), 1, kMaxLength);
+  for (const char* name : {"pattern_currents", "pattern_silenced"}) {
+    if (in.has(name) != in.has("row_patterns"))
+      refuse("row_patterns, pattern_currents and pattern_silenced go together");
+  }
+  s.patterns = in_range("the count of patterns", in.size("pattern_currents", 1), 0, kMaxLength);
 }
 
 Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size) {
@@ -210,7 +251,8 @@ Shape read_shape(const Unpacker& in, Op op, int64_t n_neurons, int64_t pool_size
 Tensors read_tensors(const Unpacker& in, const Shape& s) {
   Tensors t{};
   in.take(t.cells, "cells", {kCellRows, s.width});
-  in.take(t.weights, "weights", {s.planes, s.sparse ? 0 : s.width, s.width});
+  const int64_t copies = s.weight_copies > 0 ? s.weight_copies : in.size("cells", 0);
+  in.take_copies(t.weights, "weights", copies, {s.planes, s.sparse ? 0 : s.width, s.width});
   in.take(t.inhibitory, "inhibitory", {s.width});
   in.take(t.input_weights, "input_weights", {s.inputs, s.width});
   in.take(t.feedback, "feedback", {s.channels, s.width});
@@ -235,10 +277,16 @@ Tensors read_tensors(const Unpacker& in, const Shape& s) {
   in.take(t.signals, "signals", {s.when_steps, s.signals}, s.signals_given);
   in.take(t.teacher, "teacher", {s.when_steps, s.channels}, s.teacher_given);
   in.take(t.gate, "gate", {s.when_steps, s.channels}, s.gate_given);
-  in.take(t.row_starts, "row_starts", {s.width + 1});
-  in.take(t.synapses, "synapses", {s.synapses});
+  in.take_copies(t.row_starts, "row_starts", copies, {s.width + 1});
+  in.take_copies(t.synapses, "synapses", copies, {s.synapses});
   in.take(t.trace_log, "trace_log", {s.trace_bins, s.pool_width});
   in.take(t.count_log, "count_log", {s.count_bins, s.width});
+  in.take(t.weight_index, "weight_index", {});
+  in.take(t.row_patterns, "row_patterns", {s.rows});
+  in.take(t.pattern_currents, "pattern_currents", {s.patterns, s.width});
+  in.take(t.pattern_silenced, "pattern_silenced", {s.patterns, s.width});
+  in.check_indices("weight_index", 0, s.weight_copies - 1);
+  in.check_indices("row_patterns", -1, s.patterns - 1);
   return t;
 }
 
@@ -285,11 +333,13 @@ std::string schema(Op op) {
       text += "int n_neurons, int pool_size, str instruction_set, ";
       if (op == Op::kRunProgram) text += "int budget, ";
     }
+    if (i == kEarlyCount)
+      text += "int bin=1, bool linear=False, int threads=0, bool checked=False, ";
     text += kArguments[i].written ? std::string("Tensor(") + alias++ + "!)" : "Tensor";
     const std::string name = kArguments[i].name;
     text += i < kRequiredCount ? " " + name + ", " : "? " + name + "=None, ";
   }
-  return text + "int bin=1, bool linear=False, int threads=0, bool checked=False)";
+  return text.substr(0, text.rfind(',')) + ")";
 }
 
 Call::Call(StableIValue* stack, Op op) {
@@ -298,14 +348,16 @@ Call::Call(StableIValue* stack, Op op) {
   const auto pool_size = to<int64_t>(*stack++);
   instruction_set = to<std::string>(*stack++);
   batch.budget = op == Op::kStep ? 1 : to<int64_t>(*stack++);
-  while (tensors.size() < kTensorCount) tensors.push_back(to<std::optional<Tensor>>(*stack++));
+  while (tensors.size() < kEarlyCount) tensors.push_back(to<std::optional<Tensor>>(*stack++));
   const auto bin = to<int64_t>(*stack++);
   const auto linear = to<bool>(*stack++);
   threads = in_range("threads", to<int64_t>(*stack++), 0, kMaxThreads);
-  checked = to<bool>(*stack);
+  checked = to<bool>(*stack++);
+  while (tensors.size() < kTensorCount) tensors.push_back(to<std::optional<Tensor>>(*stack++));
   if (batch.budget < 1) refuse("budget must be at least 1");
 
   const Unpacker in(tensors, kArguments);
+  if (op == Op::kStep && in.has("row_patterns")) refuse("patterns are for run_program alone");
   batch.size = in_range("the batch size", in.size("cells", 0), 0, kMaxLength);
   batch.shape = read_shape(in, op, n_neurons, pool_size);
   batch.shape.bin = in_range("bin", bin, 1, kMaxLength);

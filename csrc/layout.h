@@ -117,6 +117,8 @@ struct Shape {
   int signals;
   int signals_given, teacher_given, gate_given;
   int bin, trace_bins, count_bins;
+  int weight_copies;  // 0 if each network has its own
+  int patterns;
 };
 
 // The ops' tensors. Each has a leading batch dimension before the shape given here.
@@ -152,6 +154,12 @@ struct Tensors {
   const uint32_t* synapses;     // (synapses)
   float* trace_log;             // (trace_bins, pool_width), the sum over each bin's steps
   float* count_log;             // (count_bins, width), the spikes in each bin
+  // With weight_index, the first dimension of weights, row_starts and synapses counts copies that
+  // networks share.
+  const int32_t* weight_index;      // (), this network's copy
+  const int32_t* row_patterns;      // (rows), each row's pattern or -1; see patterns.h
+  const float* pattern_currents;    // (patterns, width)
+  const uint8_t* pattern_silenced;  // (patterns, width)
 };
 
 struct Batch {
@@ -161,14 +169,22 @@ struct Batch {
   int64_t budget;  // a network pauses once it has done this much work; see step_work
 };
 
+// Only the device may have seen the index, so it is kept in range here.
+static MEET_INLINE int64_t weight_copy(const Batch& batch, int64_t index) {
+  if (batch.shape.weight_copies == 0) return index;
+  const int copy = batch.tensors.weight_index[index];
+  return copy >= 0 && copy < batch.shape.weight_copies ? copy : 0;
+}
+
 // The tensors of one network of the batch.
 static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
   const Shape& s = batch.shape;
   const int64_t wide = index * s.width;
   const int64_t pooled = index * s.pool_width;
+  const int64_t copy = weight_copy(batch, index);
   Tensors t = batch.tensors;
   t.cells += wide * kCellRows;
-  t.weights += s.sparse ? 0 : wide * s.width * s.planes;
+  t.weights += s.sparse ? 0 : copy * s.width * s.width * s.planes;
   t.inhibitory += wide;
   t.input_weights += wide * s.inputs;
   t.feedback += wide * s.channels;
@@ -194,10 +210,13 @@ static MEET_INLINE Tensors member(const Batch& batch, int64_t index) {
   t.signals += s.signals_given == kForEach ? steps * s.signals : 0;
   t.teacher += s.teacher_given == kForEach ? steps * s.channels : 0;
   t.gate += s.gate_given == kForEach ? steps * s.channels : 0;
-  t.row_starts += (wide + index) * s.sparse;
-  t.synapses += index * s.synapses;
+  t.row_starts += copy * (s.width + 1) * s.sparse;
+  t.synapses += copy * s.synapses;
   t.trace_log += pooled * s.trace_bins;
   t.count_log += wide * s.count_bins;
+  t.row_patterns += s.patterns > 0 ? index * s.rows : 0;
+  t.pattern_currents += wide * s.patterns;
+  t.pattern_silenced += wide * s.patterns;
   return t;
 }
 

@@ -36,6 +36,7 @@ from .storage.results import load_result as load_result, save_result as save_res
 from .sweeps.collect import open_sweep as open_sweep, open_sweep_run as open_sweep_run
 from .sweeps.runner import sweep as sweep
 from .task.blocks import Block as Block, Cue as Cue
+from .task.interventions import Intervention as Intervention
 from .task.schedule import Schedule as Schedule
 from .version import __version__ as __version__
 

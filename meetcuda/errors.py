@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
+from types import FrameType
 
 
 class MeetcudaError(Exception):
@@ -72,16 +73,34 @@ class MeetcudaWarning(UserWarning):
     """
 
 
-# Libraries that call back into the package, and so stand between it and its caller.
-_NOT_CALLERS = frozenset({"meetcuda", "contextlib", "dataclasses", "functools", "pydantic"})
+# These stand between the package and its caller: libraries that call back into it.
+_NOT_CALLERS = ("meetcuda", "contextlib", "dataclasses", "functools", "pydantic")
+_WORKERS = ("concurrent", "threading")
 
 
 def warn(message: str) -> None:
     """Give a `MeetcudaWarning` that points at the line which called into the package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_CALLERS:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, MeetcudaWarning, stacklevel=level)
+    # One of our worker threads has no such line, but the thread that waits for it has.
+    stacks = (sys._getframe(), *sys._current_frames().values())
+    frame = next(filter(None, map(_caller_in, stacks)), sys._getframe(1))
+    warnings.warn_explicit(
+        message,
+        MeetcudaWarning,
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        frame.f_globals.get("__name__", "<unknown>"),
+        frame.f_globals.setdefault("__warningregistry__", {}),
+    )
+
+
+def _caller_in(frame: FrameType | None) -> FrameType | None:
+    within = False
+    while frame:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if within and package not in _NOT_CALLERS:
+            return None if package in _WORKERS else frame
+        within, frame = within or package == "meetcuda", frame.f_back
+    return None
 
 
 @dataclass

@@ -1,6 +1,7 @@
-// The input from outside the network: bias, cue and stimuli, current, and signals.
+// The input from outside the network: bias, cue and stimuli, currents, and signals.
 #pragma once
 
+#include "../patterns.h"
 #include "vectors.h"
 
 namespace meetcuda::cpu {
@@ -15,13 +16,14 @@ class Drive {
 
   const float* values() const { return values_; }
 
-  void begin_row(const Row& row) {
+  void begin_row(const Row& row, int pattern) {
     row_terms_ = 0;
     for (int input = 0; input < s_.inputs; ++input) {
       if (has_bit(row.inputs, input))
         terms_[row_terms_++] = constant(t_.input_weights + input * s_.width);
     }
     if (s_.has_current) terms_[row_terms_++] = constant(t_.current);
+    if (pattern >= 0) terms_[row_terms_++] = constant(currents_of(t_, s_, pattern));
     stale_ = true;
     row_end_ = row.when_at + row.steps;
     ahead_end_ = 0;
@@ -113,7 +115,7 @@ class Drive {
   const Shape& s_;
   float* const sum_;
   const float* values_ = nullptr;
-  Term terms_[kMaxInputs + 1 + kMaxSignals];
+  Term terms_[kMaxInputs + 2 + kMaxSignals];
   std::vector<float> ahead_;
   int row_terms_ = 0, row_end_ = 0, ahead_end_ = 0;
   bool stale_ = true;

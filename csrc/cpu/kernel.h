@@ -14,7 +14,7 @@ class Simulation {
 
   void run_step() {
     const Row row = single_step(*t_.program, s_);
-    begin_row(row);
+    begin_row(row, -1);
     step(row, 0);
     end_row(row);
     settle();
@@ -24,7 +24,7 @@ class Simulation {
     Counters& at = *t_.counters;
     for (; at.row < s_.rows; ++at.row, at.row_step = 0) {
       const Row row = t_.program[at.row];
-      begin_row(row);
+      begin_row(row, pattern_of(t_, s_, at.row));
       for (; at.row_step < row.steps && budget > 0; ++at.row_step) {
         budget -= step_work(s_, row, step(row, at.row_step));
       }
@@ -35,9 +35,9 @@ class Simulation {
   }
 
  private:
-  void begin_row(const Row& row) {
+  void begin_row(const Row& row, int pattern) {
     cue_ = cue_of(row);
-    reservoir_.begin_row(row);
+    reservoir_.begin_row(row, pattern);
   }
 
   void settle() {

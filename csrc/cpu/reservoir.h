@@ -5,6 +5,7 @@
 #include "crew.h"
 #include "delivery.h"
 #include "drive.h"
+#include "silence.h"
 
 namespace meetcuda::cpu {
 namespace {
@@ -21,7 +22,10 @@ class Reservoir {
     find_fed_range();
   }
 
-  void begin_row(const Row& row) { drive_.begin_row(row); }
+  void begin_row(const Row& row, int pattern) {
+    drive_.begin_row(row, pattern);
+    silence_.choose(pattern < 0 ? nullptr : silenced_of(t_, s_, pattern), s_.width);
+  }
 
   // Returns the number of spikes. `at` is the step's place in the signals.
   int step(int64_t clock, int at, bool average) {
@@ -134,6 +138,7 @@ class Reservoir {
     } else {
       update_neurons<false, false>(clock, begin, end);
     }
+    silence_.hold(neuron(kVoltage), fired_, begin, end);
   }
 
   template <bool kNoisy, bool kUsual>
@@ -237,6 +242,7 @@ class Reservoir {
   Crew* const crew_;
   Delivery delivery_;
   Drive drive_;
+  Silence silence_;
   int32_t* const spikes_;  // in ascending order
   int spike_count_ = 0, fed_begin_ = 0, fed_end_ = 0;
   alignas(8) uint8_t fired_[kMaxWidth / 8];

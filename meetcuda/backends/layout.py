@@ -12,12 +12,16 @@ from numpy.typing import DTypeLike
 
 from meetcuda.model.network import Network
 from meetcuda.model.parameters import Parameters
-from meetcuda.model.synapses import HIGH_BYTE_OFFSET, SparseSynapses
+from meetcuda.model.synapses import HIGH_BYTE_OFFSET, SparseSynapses, Synapses
+
+AnySynapses = Synapses | SparseSynapses
 
 NEURON_PADDING = 128
 POOL_PADDING = 32
 HUGE_PAGE = 2**21
 SCRATCH_ROWS = 11
+GLANCE = 4096
+"""Different networks nearly always differ within this many weights."""
 NEURON_ROWS = ("voltage", "recovery", "synaptic_current", "synaptic_rise")
 PROBE_VARIABLES = NEURON_ROWS[:3]
 TRACE_ROWS = ("trace", "trace_rise", "trace_sum")
@@ -135,9 +139,10 @@ class Logs(NamedTuple):
 
 
 class Signals(NamedTuple):
-    """Real values for each step of `when_log`, and sums over its bins. Any may be None.
+    """Real values for each step of `when_log`, sums over its bins, and patterns. Any may be None.
 
-    `signals`, `teacher` and `gate` have a first dimension of 1 if the batch shares them.
+    `signals`, `teacher` and `gate` have a first dimension of 1 if the batch shares them. A pattern
+    gives each neuron a current and may silence it; see csrc/patterns.h.
     """
 
     signal_weights: np.ndarray | None = None
@@ -147,6 +152,9 @@ class Signals(NamedTuple):
     trace_log: np.ndarray | None = None
     count_log: np.ndarray | None = None
     bin: int = 1
+    row_patterns: np.ndarray | None = None
+    pattern_currents: np.ndarray | None = None
+    pattern_silenced: np.ndarray | None = None
 
     def logs(self) -> dict[str, np.ndarray]:
         logs = {"trace_log": self.trace_log, "count_log": self.count_log}
@@ -154,8 +162,12 @@ class Signals(NamedTuple):
 
     def member(self, index: int, copy: bool = True) -> "Signals":
         """One network's, as a batch of one. A copy is aligned as the ops need."""
-        own: list[Any] = [a if a is None else a[index % len(a), None] for a in self[:-1]]
-        return Signals._make([*(a.copy() if copy and a is not None else a for a in own), self.bin])
+        own: dict[str, Any] = {
+            name: array[index % len(array), None]
+            for name, array in self._asdict().items()
+            if isinstance(array, np.ndarray)
+        }
+        return self._replace(**{name: a.copy() if copy else a for name, a in own.items()})
 
 
 class ReadoutBank(NamedTuple):
@@ -266,7 +278,7 @@ def pack_members(
         feedback[index, :, :n] = network.feedback[:channels]
     return {
         "cells": cells,
-        **(_listed_weights if sparse and shape.synapses else _dense_weights)(members, shape),
+        **_shared_weights([member.network.synapses for member in members], shape, sparse),
         "inhibitory": inhibitory,
         "input_weights": input_weights,
         "feedback": feedback,
@@ -275,19 +287,42 @@ def pack_members(
     }
 
 
-def _dense_weights(members: Sequence[BatchMember], shape: Shape) -> dict[str, np.ndarray]:
+def _shared_weights(each: Sequence[AnySynapses], shape: Shape, sparse: bool) -> dict[str, Any]:
+    """Runs of one seed have the same wiring. One copy of it can stay in a device's cache."""
+    copies: list[AnySynapses] = []
+    alike: dict[bytes, list[int]] = {}
+    index = aligned_zeros((len(each),), np.int32)
+    for place, synapses in enumerate(each):
+        wiring = _wiring(synapses)
+        candidates = alike.setdefault(wiring[0].flat[:GLANCE].tobytes(), [])
+        equal = (c for c in candidates if all(map(np.array_equal, _wiring(copies[c]), wiring)))
+        index[place] = next(equal, len(copies))
+        if index[place] == len(copies):
+            candidates.append(len(copies))
+            copies.append(synapses)
+    packed = (_listed_weights if sparse and shape.synapses else _dense_weights)(copies, shape)
+    return packed | {"weight_index": index} if len(copies) < len(each) else packed
+
+
+def _wiring(synapses: AnySynapses) -> tuple[np.ndarray, ...]:
+    if isinstance(synapses, SparseSynapses):
+        return synapses.entries, synapses.row_starts
+    return (synapses.levels,)
+
+
+def _dense_weights(copies: Sequence[AnySynapses], shape: Shape) -> dict[str, np.ndarray]:
     n, width = shape.n_neurons, shape.width
-    weights = aligned_zeros((len(members), shape.planes, width, width), np.uint8, huge=True)
+    weights = aligned_zeros((len(copies), shape.planes, width, width), np.uint8, huge=True)
     weights[:, 1:] = HIGH_BYTE_OFFSET  # a weight of zero, so that the padding gets no input
-    for padded, member in zip(weights, members, strict=True):
-        padded[:, :n, :n] = member.network.synapses.levels
+    for padded, synapses in zip(weights, copies, strict=True):
+        padded[:, :n, :n] = synapses.levels
     return {"weights": weights}
 
 
-def _listed_weights(members: Sequence[BatchMember], shape: Shape) -> dict[str, np.ndarray]:
-    lists = [m.network.synapses for m in members if isinstance(m.network.synapses, SparseSynapses)]
-    if len(lists) < len(members):
-        return _dense_weights(members, shape)
+def _listed_weights(copies: Sequence[AnySynapses], shape: Shape) -> dict[str, np.ndarray]:
+    lists = [synapses for synapses in copies if isinstance(synapses, SparseSynapses)]
+    if len(lists) < len(copies):
+        return _dense_weights(copies, shape)
     starts = aligned_zeros((len(lists), shape.width + 1), np.int32)
     entries = aligned_zeros((len(lists), max(len(s.entries) for s in lists)), np.int32, huge=True)
     for index, synapses in enumerate(lists):

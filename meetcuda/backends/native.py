@@ -34,9 +34,13 @@ class NativeBackend(Backend):
     def ops(self) -> Any:
         return torch.ops.meetcuda
 
+    def launch(self, op: str, arguments: dict[str, Any]) -> None:
+        getattr(self.ops, op)(**arguments)
+
     def run_readouts(self, bank: ReadoutBank) -> None:
         tensors = [torch.from_numpy(array).to(self.device) for array in bank[:-1]]
-        self.ops.run_readouts(*tensors, bank.deferred, self.instruction_set)
+        options = {"deferred": bank.deferred, "instruction_set": self.instruction_set}
+        self.launch("run_readouts", dict(zip(bank._fields, tensors, strict=False)) | options)
         if self.device.type != "cpu":
             for array, tensor in zip((bank.weights, bank.outputs), tensors[-2:], strict=True):
                 torch.from_numpy(array).copy_(tensor)
@@ -81,7 +85,7 @@ class NativeKernel(Kernel):
             "scratch": aligned_zeros((len(members), SCRATCH_ROWS, shape.width), np.float32),
         }
         self.fixed: dict[str, Any] = {
-            **dict.fromkeys(("row_starts", "synapses")),
+            **dict.fromkeys(("row_starts", "synapses", "weight_index")),
             **self.to_device(pack_members(members, shape, sparse=True) | workspace),
             "n_neurons": shape.n_neurons,
             "pool_size": shape.pool_size,
@@ -123,7 +127,7 @@ class NativeKernel(Kernel):
     ) -> bool:
         arguments = self.arguments(state, program, logs, signals)
         while True:
-            self.backend.ops.run_program(**arguments, budget=budget)
+            self.backend.launch("run_program", arguments | {"budget": budget})
             arguments["checked"] = True
             rows = arguments["counters"].cpu().numpy()[:, Counter.ROW]
             finished = bool((rows == program.shape[1]).all())

@@ -52,3 +52,24 @@ def side_by_side(tables: list[np.ndarray]) -> np.ndarray:
     for padded, table in zip(program, tables, strict=True):
         padded[: len(table)], padded[len(table) :] = table, rows()
     return program
+
+
+def cut_rows(table: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut each row before those of its `edges` (rows, any) that fall within it. No bit changes.
+
+    Returns:
+        The pieces, and for each the row that it came from and its first step in that row.
+    """
+    steps = table[:, Column.STEPS, None]
+    inside = np.where((edges > 0) & (edges < steps), edges, 0)
+    starts = np.sort(np.pad(inside, ((0, 0), (1, 0))), axis=1)
+    whole, place = np.nonzero(np.diff(starts, axis=1, prepend=-1))
+    pieces, first = table[whole], starts[whole, place]
+    goes_on = np.append(whole[1:] == whole[:-1], False)
+    pieces[:, Column.STEPS] = np.where(goes_on, np.roll(first, -1), steps[whole, 0]) - first
+    for column in (Column.WHEN_AT, Column.PROBE_AT):
+        pieces[:, column] += np.where(pieces[:, column] == NOT_LOGGED, 0, first)
+    # What a row does at its end is left to its last piece.
+    pieces[goes_on, Column.FLAGS] &= ~(Flag.MARK | Flag.READ_IDENTITY | Flag.LEARN_IDENTITY).value
+    pieces[goes_on, Column.RESTORE], pieces[goes_on, Column.WHAT_AT] = 0, NOT_LOGGED
+    return pieces, whole, first

@@ -1,6 +1,7 @@
 """Runs a program with the plain equations, a step at a time in Python."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -130,6 +131,8 @@ class _Interpreter:
             self.cue = row[Column.FLAGS] >> CUE_SHIFT
             self.phi = list(self.readouts[self.cue])
             drive = self.bias + self.bits(row[Column.INPUTS], 1) @ self.input_weights
+            currents, self.silenced = self.pattern(int(at[Counter.ROW]))
+            drive = drive + currents
             masks = self.bits(row[Column.TEACHER]), self.bits(row[Column.GATE])
             for row_step in range(at[Counter.ROW_STEP], row[Column.STEPS]):
                 if budget <= 0:
@@ -141,6 +144,17 @@ class _Interpreter:
             self.end_row(row)
             at[Counter.ROW] += 1
             at[Counter.ROW_STEP] = 0
+
+    def pattern(self, row_index: int) -> tuple[Tensor | float, Tensor | None]:
+        """The currents that an intervention adds in this row, and the neurons that it silences."""
+        given: Any = self.signals
+        if given.row_patterns is None or (pattern := given.row_patterns[0, row_index]) < 0:
+            return 0.0, None
+        own = (0, pattern, slice(self.shape.n_neurons))
+        return (
+            torch.from_numpy(given.pattern_currents[own]),
+            torch.from_numpy(given.pattern_silenced[own]),
+        )
 
     def with_signals(
         self, row: list[int], row_step: int, drive: Tensor, teacher: Tensor, gate: Tensor
@@ -175,7 +189,14 @@ class _Interpreter:
             noise = equations.noise(self.noise_key, int(counters[Counter.CLOCK]), len(drive))
             drive = drive + p.noise_sd * noise.to(drive.dtype)
         self.now, spikes = equations.step(
-            self.now, drive, self.phi[WHEN], self.net, p, self.dense, self.shape.linear
+            self.now,
+            drive,
+            self.phi[WHEN],
+            self.net,
+            p,
+            self.dense,
+            self.shape.linear,
+            self.silenced,
         )
         if flags & Flag.AVERAGE.value:
             self.trace_sum += self.now.r

@@ -33,8 +33,8 @@ class ModelOptions:
     """The model to run.
 
     Args:
-        rule: hebbian, calibrated, force, offline or single; by default the preset's own.
-        preset: paper, tuned, steady for latencies that vary, or anticipation for readiness.
+        rule: hebbian, calibrated, eligibility, force, offline or single; by default the preset's.
+        preset: paper, stimulus, tuned, steady for varying latencies, or anticipation.
         set: KEY=VALUE, to replace one parameter. May be repeated.
     """
 
@@ -66,7 +66,7 @@ class RecordOptions:
     """What to keep.
 
     Args:
-        record: Any of spikes, voltage, recovery, synaptic_current and weights, with commas.
+        record: Any of spikes, voltage, recovery, synaptic_current, trace and weights, with commas.
         record_neurons: Whose spikes and variables, such as 0-49; by default all.
         record_trials: In which trials, such as 1,100; by default all.
         no_traces: Leave out when, prediction and target, which are most of a result's size.
@@ -78,17 +78,16 @@ class RecordOptions:
     no_traces: bool = False
 
     def recording(self) -> "Recording":
-        from meetcuda.backends.layout import PROBE_VARIABLES
-        from meetcuda.meet.recording import Recording
+        from meetcuda.meet.recording import VARIABLES, Recording
         from meetcuda.storage.numbers import parse_ranges
 
         names = [name.strip() for name in self.record.split(",")] if self.record else []
         for name in names:
-            check_known("thing to record", name, ("spikes", "weights", *PROBE_VARIABLES))
+            check_known("thing to record", name, ("spikes", "weights", *VARIABLES))
         return Recording(
             spikes="spikes" in names,
             weights="weights" in names,
-            variables=[name for name in names if name in PROBE_VARIABLES],
+            variables=[name for name in names if name in VARIABLES],
             neurons=parse_ranges(self.record_neurons, "neurons") if self.record_neurons else None,
             trials=parse_ranges(self.record_trials, "trials") if self.record_trials else None,
             traces=not self.no_traces,

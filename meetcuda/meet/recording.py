@@ -10,6 +10,8 @@ from meetcuda.backends.layout import PROBE_VARIABLES
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import MAX_NEURONS, MAX_TRIALS
 
+VARIABLES = (*PROBE_VARIABLES, "trace")
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -17,7 +19,8 @@ class Recording:
 
     Args:
         spikes: Keep spike times.
-        variables: Any of "voltage", "recovery" and "synaptic_current", at every step.
+        variables: Any of "voltage", "recovery", "synaptic_current" and "trace", at every step. A
+            trace is a filtered spike train, as the readouts see it, so only the pool has any.
         neurons: Whose spikes and variables, counted from 0; all if None.
         trials: In which trials, counted from 1; all if None.
         weights: Keep both readouts' weights after every trial.
@@ -43,8 +46,8 @@ class Recording:
                 object.__setattr__(self, name, switch(name, value))
         variables = listed("variables to record", self.variables, 100)
         for variable in variables:
-            check_known("variable", variable, PROBE_VARIABLES)
-        object.__setattr__(self, "variables", tuple(v for v in PROBE_VARIABLES if v in variables))
+            check_known("variable", variable, VARIABLES)
+        object.__setattr__(self, "variables", tuple(v for v in VARIABLES if v in variables))
         for name, limit in (("neurons", MAX_NEURONS), ("trials", MAX_TRIALS)):
             if (chosen := getattr(self, name)) is None:
                 continue
@@ -58,6 +61,11 @@ class Recording:
     def probes(self) -> bool:
         """Whether anything is kept at every step."""
         return self.spikes or bool(self.variables)
+
+    @property
+    def cell_variables(self) -> list[str]:
+        """Those of its variables that every neuron has."""
+        return [name for name in self.variables if name in PROBE_VARIABLES]
 
     def check_fits(self, n_neurons: int, trials: range) -> None:
         """Refuse neurons or trials that a run does not have.

@@ -11,7 +11,7 @@ from meetcuda.backends.layout import PATHWAYS, Counter
 from meetcuda.meet.job import Job
 from meetcuda.meet.setup import Setup
 from meetcuda.storage.formats import RESULT
-from meetcuda.storage.schema import described
+from meetcuda.storage.schema import SCHEMA, described
 from meetcuda.task import scoring
 from meetcuda.task.trials import OMISSION, PHASES
 from meetcuda.version import __version__
@@ -46,8 +46,11 @@ def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
         "bounded_updates": counters[:, Counter.BOUNDED_UPDATES],
     }
     coordinates = {"seed": [job.seed for job in jobs], "block": block + setup.first_block + 1}
+    variables = described(values | spikes)
+    if "trace" in variables and setup.recording.neurons:
+        variables["trace"] = (SCHEMA["voltage"][0], *variables["trace"][1:])
     result = xr.Dataset(
-        described(values | spikes),
+        variables,
         described(coordinates | _coordinates(setup)),
         {
             **RESULT.stamp(),
@@ -60,6 +63,9 @@ def build_result(jobs: Sequence[Job], backend_name: str) -> xr.Dataset:
             "settings": json.dumps(setup.to_json()),
         },
     )
+    changes = enumerate((block.changes for block in schedule.blocks), setup.first_block + 1)
+    if lines := [f"block {number}: {'; '.join(each)}" for number, each in changes if each]:
+        result.attrs["changes"] = "\n".join(lines)
     if schedule.sequence:
         result["experiment_time"].attrs.update(units=schedule.time_unit, scale=schedule.scale)
     return result

@@ -47,9 +47,9 @@ def run(
 
     Args:
         schedule: A built-in name such as "fig7", a list of `Block`, or a file.
-        rule: "hebbian", "calibrated", "force", "offline", "single" or a `Rule`. If None, the
-            preset's own.
-        preset: "paper", "tuned", "steady" or "anticipation".
+        rule: "hebbian", "calibrated", "force", "offline", "single", "eligibility" or a `Rule`.
+            If None, the preset's own.
+        preset: "paper", "stimulus", "tuned", "steady" or "anticipation".
         seeds: One seed or several. A seed fixes the network, the jitters and the events.
         params: Values that replace the preset's, such as `{"n_neurons": 2000}`.
         backend: "auto", "cpu", "cuda" or "reference".

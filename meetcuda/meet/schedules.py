@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from decimal import Decimal
 from itertools import groupby
 from pathlib import Path
@@ -12,10 +12,11 @@ from meetcuda.errors import InputError, check_known, located, warn
 from meetcuda.limits import MAX_BLOCKS, MAX_EVENTS, check_limit
 from meetcuda.model.parameters import Parameters
 from meetcuda.storage.cells import Cell, CellColumn, CellTable, NoHeaderError, Row, read_table, tidy
-from meetcuda.storage.numbers import as_ms, as_share, parse_quantity
+from meetcuda.storage.numbers import as_ms, as_share, parse_quantity, parse_ranges
 from meetcuda.storage.spellings import Names, distinct_names, label_key
 from meetcuda.storage.text import read_toml
 from meetcuda.task.blocks import Block, Cue, Latency
+from meetcuda.task.interventions import Intervention
 from meetcuda.task.schedule import Schedule, check_latency
 
 _EVENT_COLUMN = re.compile(r"(p|isi)(?:[ _.-]+(.+)|\s*\((.+)\))", re.IGNORECASE)
@@ -157,9 +158,12 @@ def _from_toml(path: Path, p: Parameters) -> Schedule:
         return schedule
 
 
+_BLOCK_KEYS = ("trials", "params", "intervention", "interventions")
+
+
 def _toml_block(entry: Any) -> Block:
     if isinstance(entry, Mapping) and "cues" in entry:
-        _check_keys(entry, ("cues", "trials"))
+        _check_keys(entry, ("cues", *_BLOCK_KEYS))
         if not isinstance(entry["cues"], Mapping):
             raise InputError("write each cue under its own [block.cues.NAME]")
         cues = {}
@@ -168,13 +172,31 @@ def _toml_block(entry: Any) -> Block:
                 cues[name] = _toml_cue(cue, "share")
         statistics: dict[str, Any] = {"cues": cues}
     else:
-        only = _toml_cue(entry, "trials")
+        only = _toml_cue(entry, *_BLOCK_KEYS)
         statistics = {"p": only.p, "isi": only.isi}
-    return Block(trials=_typed(entry.get("trials", Block.trials), _as_count, ""), **statistics)
+    interventions: list[Intervention] = []
+    for given in (entry[key] for key in ("intervention", "interventions") if key in entry):
+        for one in given if isinstance(given, list) else [given]:
+            with located(f"intervention {len(interventions) + 1}"):
+                interventions.append(_toml_intervention(one))
+    trials = _typed(entry.get("trials", Block.trials), _as_count, "")
+    return Block(
+        trials=trials, params=entry.get("params"), interventions=interventions, **statistics
+    )
 
 
-def _toml_cue(entry: Any, other_key: str) -> Cue:
-    _check_keys(entry, ("p", "isi", other_key))
+def _toml_intervention(entry: Any) -> Intervention:
+    _check_keys(entry, tuple(field.name for field in fields(Intervention)))
+    values = dict(entry)
+    if isinstance(neurons := values.get("neurons"), str) and neurons.strip()[:1].isdigit():
+        values["neurons"] = parse_ranges(neurons, "neurons")
+    if isinstance(values.get("window_ms"), list):
+        values["window_ms"] = [_typed(ms, as_ms, "ms") for ms in values["window_ms"]]
+    return Intervention(**values)
+
+
+def _toml_cue(entry: Any, *other_keys: str) -> Cue:
+    _check_keys(entry, ("p", "isi", *other_keys))
     for key in ("p", "isi"):
         if not isinstance(entry.get(key), Mapping):
             raise InputError(f"{key} must be a table by event, such as {key} = {{ A = ... }}")

@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import accumulate, groupby
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,15 +16,17 @@ from meetcuda.arguments import listed, plain
 from meetcuda.backends.layout import PATHWAYS, PROBE_VARIABLES, Shape
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import MAX_BLOCKS
+from meetcuda.meet.changes import check_changes
 from meetcuda.meet.recording import Recording
-from meetcuda.model.network import Network
+from meetcuda.model.network import Network, draw_network
 from meetcuda.model.parameters import (
     Overrides,
     Parameters,
+    network_key,
     resolve,
 )
 from meetcuda.model.rules import Rule, as_rule
-from meetcuda.simulation.settings import resolve_model, shape_of
+from meetcuda.simulation.settings import resolve_model, shape_of, warn_of_unused
 from meetcuda.task.blocks import Block
 from meetcuda.task.builtin import SCHEDULES
 from meetcuda.task.schedule import Schedule
@@ -62,6 +65,13 @@ class Setup:
             raise InputError(f"record is {self.recording!r}, not a meetcuda.Recording")
         self.schedule.check_fits(self.parameters)
         self.recording.check_fits(self.shape.n_neurons, self.trial_numbers)
+        last = max(self.recording.neurons or [0])
+        if "trace" in self.recording.variables and last >= self.shape.pool_size:
+            raise InputError(
+                f"neuron {last} has no trace to record; only the pool has, which is neurons 0 to "
+                f"{self.shape.pool_size - 1}"
+            )
+        check_changes(self.schedule, self.parameters, self.rule, self.network)
 
     @classmethod
     def create(
@@ -76,6 +86,8 @@ class Setup:
     ) -> "Setup":
         """From the arguments of `meetcuda.run`."""
         parameters, rule = resolve_model(rule, preset, params, network)
+        if not as_rule(rule).eligibility:
+            warn_of_unused(["eligibility_ms"], "it is for the rule 'eligibility'", preset, params)
         schedule = as_schedule(schedule, parameters, reading, preset)
         return cls(schedule, parameters, rule, plain(preset), record or Recording(), network)
 
@@ -91,6 +103,27 @@ class Setup:
     @property
     def trial_numbers(self) -> range:
         return range(self.first_trial + 1, self.first_trial + 1 + self.schedule.trials)
+
+    @cached_property
+    def spans(self) -> list[tuple[int, Parameters]]:
+        """The parameters of each series of blocks that share them, beside its last trial."""
+        ends = accumulate(block.trials for block in self.schedule.blocks)
+        each = zip(ends, self.schedule.block_parameters(self.parameters), strict=True)
+        return [list(alike)[-1] for _, alike in groupby(each, lambda span: id(span[1]))]
+
+    def redraws(self, p: Parameters) -> bool:
+        """Whether a block with these parameters has other cells or gains than the run."""
+        return p is not self.parameters and network_key(p) != network_key(self.parameters)
+
+    def check_seed(self, seed: int) -> None:
+        """A block can change a given network only if that is the one which this seed draws."""
+        if self.network is None or not any(self.redraws(p) for _, p in self.spans):
+            return
+        if draw_network(self.parameters, seed).digest != self.network.digest:
+            raise InputError(
+                "a block changes how the network is drawn, and a network was given; an "
+                "Intervention can give its neurons a current"
+            )
 
     @cached_property
     def targets(self) -> np.ndarray:
@@ -109,10 +142,11 @@ class Setup:
     def log_bytes_per_trial(self) -> int:
         """What the kernel writes for one trial, before it is thinned to what is kept."""
         shape, recording = self.shape, self.recording
-        probes = len(recording.chosen_neurons(shape.n_neurons)) * bool(recording.variables)
+        probes = len(recording.chosen_neurons(shape.n_neurons)) * bool(recording.cell_variables)
         per_step = recording.spikes * shape.width + 4 * len(PROBE_VARIABLES) * probes
         weights = recording.weights * len(PATHWAYS) * shape.pool_width
         outputs = 4 * shape.channels * (self.parameters.post_cue_steps + weights)
+        per_step += 4 * shape.pool_width if "trace" in recording.variables else 0
         return outputs + 2 * self.probed_steps * per_step
 
     def result_bytes(self, seeds: int) -> int:

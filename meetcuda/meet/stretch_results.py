@@ -6,8 +6,10 @@ import numpy as np
 
 from meetcuda.backends.layout import PROBE_VARIABLES, Logs
 from meetcuda.meet.setup import Setup
+from meetcuda.model.parameters import Parameters
 from meetcuda.model.rules import as_rule
 from meetcuda.task import scoring
+from meetcuda.task.protocol import traced_steps
 from meetcuda.task.trials import PHASES, Trials
 
 StretchResult = dict[str, np.ndarray]
@@ -22,9 +24,11 @@ def _in_own_pages(values: np.ndarray) -> np.ndarray:
     return copy
 
 
-def scored(setup: Setup, trials: Trials, logs: Logs, tally: np.ndarray) -> StretchResult:
+def scored(
+    setup: Setup, p: Parameters, trials: Trials, logs: Logs, tally: np.ndarray
+) -> StretchResult:
     """The readouts and their errors. The observer's `tally` is brought up to date."""
-    p, count = setup.parameters, len(trials)
+    count = len(trials)
     when = logs.when_log[: count * p.post_cue_steps].reshape(count, p.post_cue_steps, -1)
     what = logs.what_log[:count].copy()
     if not as_rule(setup.rule).identity:
@@ -59,11 +63,14 @@ def with_paper_rmse(part: StretchResult, setup: Setup, trials: Trials) -> Stretc
     }
 
 
-def recorded(setup: Setup, numbers: np.ndarray, logs: Logs) -> StretchResult:
-    """The spikes and variables of the trials with these numbers."""
+def recorded(
+    setup: Setup, first_number: int, probed: np.ndarray, logs: Logs, trace_log: np.ndarray | None
+) -> StretchResult:
+    """The spikes and variables of the `probed` trials, among those from `first_number` on."""
     recording = setup.recording
     if not recording.probes:
         return {}
+    numbers = first_number + np.flatnonzero(probed)
     layout = (len(numbers), len(PHASES), setup.probed_steps)
     steps = int(np.prod(layout))
     neurons = np.array(recording.chosen_neurons(setup.shape.n_neurons))
@@ -71,8 +78,13 @@ def recorded(setup: Setup, numbers: np.ndarray, logs: Logs) -> StretchResult:
         name: logs.probe_log[:steps, PROBE_VARIABLES.index(name)]
         .reshape(*layout, len(neurons))
         .copy()
-        for name in recording.variables
+        for name in recording.cell_variables
     }
+    if "trace" in recording.variables:
+        pool = recording.chosen_neurons(setup.shape.pool_size)
+        places = traced_steps(len(probed), setup.parameters)[probed]
+        assert trace_log is not None
+        part["trace"] = trace_log[places[..., None], pool]
     if recording.spikes:
         step, neuron = np.divmod(np.flatnonzero(logs.spike_log[:steps]), setup.shape.width)
         chosen = np.isin(neuron, neurons)

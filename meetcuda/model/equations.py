@@ -11,6 +11,8 @@ from torch import Tensor
 
 from meetcuda.model.parameters import Parameters
 
+SILENCED_VOLTAGE = -70.0
+
 
 class Reservoir(NamedTuple):
     """A network's fixed tensors. `weights` is (source, target)."""
@@ -43,6 +45,7 @@ def step(
     p: Parameters,
     dense: bool,
     linear: bool = False,
+    silenced: Tensor | None = None,
 ) -> tuple[Activity, Tensor]:
     """Steps 1 to 5. Returns the new activity and the spikes.
 
@@ -50,11 +53,14 @@ def step(
         drive: The bias, noise, cue and stimulus together.
         dense: Multiply by the whole weight matrix, not only by the rows that spiked.
         linear: Leave out the readout's sigmoid.
+        silenced: True for the neurons that an intervention holds at rest.
     """
     current = old.syn + drive + old.z @ net.feedback
 
     v = old.v + p.dt_ms * (0.04 * old.v**2 + 5 * old.v + 140 - old.u + current)
     u = old.u + p.dt_ms * net.a * (net.b * old.v - old.u)
+    if silenced is not None:
+        v = torch.where(silenced, SILENCED_VOLTAGE, v)
 
     spikes = v >= 30
     v = torch.where(spikes, net.c, v)

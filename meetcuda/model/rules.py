@@ -8,7 +8,7 @@ from meetcuda.errors import InputError, check_known
 
 @dataclass(frozen=True)
 class Rule:
-    """A learning rule. The five named rules are settings of these switches; others are yours.
+    """A learning rule. The named rules are settings of these switches; others are yours.
 
     Args:
         gated: Once an event starts, only its channel learns.
@@ -16,6 +16,8 @@ class Rule:
         deferred: A trial's changes to the timing weights apply at its end.
         provisional: Channels whose event did not come give back the trial's timing changes.
         least_squares: Updates follow FORCE's gain vector, not the trace itself.
+        eligibility: Each timing weight keeps a decaying trace of its changes, and one pulse of the
+            gate at the trial's end applies it.
 
     Examples:
         >>> rule = meetcuda.Rule(provisional=True, least_squares=True)
@@ -28,12 +30,16 @@ class Rule:
     deferred: bool = False
     provisional: bool = False
     least_squares: bool = False
+    eligibility: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, switch(field.name, getattr(self, field.name)))
-        if self.deferred and self.provisional:
-            raise InputError("a rule cannot be both deferred and provisional")
+        chosen = [
+            name for name in ("deferred", "provisional", "eligibility") if getattr(self, name)
+        ]
+        if len(chosen) > 1:
+            raise InputError(f"a rule cannot be both {chosen[0]} and {chosen[1]}")
 
     @property
     def name(self) -> str:
@@ -48,6 +54,7 @@ RULES = {
     "force": Rule(least_squares=True),
     "offline": Rule(gated=False, deferred=True),
     "single": Rule(gated=False, identity=False),
+    "eligibility": Rule(eligibility=True),
 }
 
 

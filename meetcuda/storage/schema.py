@@ -46,6 +46,7 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str, str]] = {
     "voltage": (_PROBE, "mV", "membrane potential, after any reset"),
     "recovery": (_PROBE, "mV/ms", "recovery variable"),
     "synaptic_current": (_PROBE, "mV/ms", "recurrent input"),
+    "trace": ((*_PROBE[:-1], "pool_neuron"), "1/ms", "filtered spike train"),
     "spike_seed": (("spike",), "1", "seed"),
     "spike_trial": (("spike",), "1", "trial"),
     "spike_phase": (("spike",), "1", "0 in the training trial, 1 in its test trial"),

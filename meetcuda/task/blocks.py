@@ -9,12 +9,16 @@ from typing import Any
 
 from meetcuda.arguments import is_several, listed, named, plain, real_number, whole_number
 from meetcuda.errors import InputError
-from meetcuda.limits import MAX_CUES, MAX_EVENTS, MAX_TRIALS, check_limit
+from meetcuda.limits import MAX_CUES, MAX_EVENTS, MAX_INTERVENTIONS, MAX_TRIALS, check_limit
+from meetcuda.model.parameters import FIXED_PARAMETERS, Overrides, checked_overrides, overrides
+from meetcuda.task.interventions import Intervention
 
 Latency = float | Sequence[float] | Mapping[float, float]
 # Shares typed to a few digits, such as three of 0.333333, still count as a whole.
 TOLERANCE = 1e-5
 ONLY_CUE = ""
+# All blocks of a result share its time axes and the window of its error.
+SAME_IN_ALL_BLOCKS = FIXED_PARAMETERS | {"baseline_ms", "cue_ms", "rmse_ms"}
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,8 @@ class Cue:
             check_event_name(event)
             if p[event] > 0 and event not in given_isi:
                 raise InputError(f"event {event!r} has a probability but no isi")
-        for event in given_isi.keys() - p.keys():
-            raise InputError(f"event {event!r} has an isi but no probability")
+        if unknown := [event for event in given_isi if event not in p]:
+            raise InputError(f"event {unknown[0]!r} has an isi but no probability")
         if (total := sum(p.values())) > 1 + TOLERANCE:
             raise InputError(f"{' + '.join(f'p({e})' for e in p)} is {total:g}, more than 1")
         isi = {plain(e): _latency(f"isi({e})", value) for e, value in given_isi.items()}
@@ -88,6 +92,9 @@ class Block:
             ones, or a mapping from latency to probability.
         trials: How many training trials there are. Each is followed by a test trial.
         cues: A `Cue` for each name, up to 64. Each cue has readouts of its own.
+        params: Values that replace the run's in this block alone, as a drug would. The wiring, the
+            state and what was learned carry over.
+        interventions: What is done within each of its trials; see `Intervention`.
 
     Examples:
         >>> block = meetcuda.Block(p={"A": 0.5, "B": 0.3}, isi={"A": 30, "B": [90, 150]})
@@ -99,9 +106,15 @@ class Block:
     isi: Mapping[str, Latency] = field(default_factory=dict)
     trials: int = 100
     cues: Mapping[str, Cue] | None = None
+    params: Overrides = None
+    interventions: Sequence[Intervention] = ()
 
     def __post_init__(self) -> None:
-        values: dict[str, Any] = {"trials": whole_number("trials", self.trials, 1)}
+        values: dict[str, Any] = {
+            "trials": whole_number("trials", self.trials, 1),
+            "params": _checked_params(self.params) or None,
+            "interventions": _checked_interventions(self.interventions),
+        }
         if self.cues is None:
             only = Cue(self.p, self.isi, 1)
             values |= {"p": only.p, "isi": only.isi, "by_cue": {ONLY_CUE: only}}
@@ -120,6 +133,17 @@ class Block:
         each = max(0, 1 - sum(given)) / max(1, len(cues) - len(given))
         return {name: replace(c, share=each) if c.share is None else c for name, c in cues.items()}
 
+    @property
+    def changes(self) -> list[str]:
+        """Its own parameters and its interventions, in words."""
+        shown = {
+            k: f"{v:g}" if isinstance(v, float) else v for k, v in overrides(self.params).items()
+        }
+        return [
+            *(f"{name} = {value}" for name, value in shown.items()),
+            *map(str, self.interventions),
+        ]
+
     def latencies(self, event: str) -> Mapping[float, float]:
         """The probability of each latency, given the event, in a block with one cue.
 
@@ -129,6 +153,23 @@ class Block:
         if len(self.by_cue) > 1:
             raise InputError("each cue of this block has latencies of its own; see its `cues`")
         return next(iter(self.by_cue.values())).latencies(event)
+
+
+def _checked_params(given: Overrides) -> dict[str, Any]:
+    params = checked_overrides(given)
+    if fixed := [name for name in params if name in SAME_IN_ALL_BLOCKS]:
+        raise InputError(
+            f"{fixed[0]} cannot change between blocks, because it sets a shape, the wiring or the "
+            "first state; set it for the whole run"
+        )
+    return dict(sorted(params.items()))
+
+
+def _checked_interventions(given: Any) -> tuple[Intervention, ...]:
+    several = [] if given is None else listed("interventions", given, MAX_INTERVENTIONS)
+    if wrong := [one for one in several if not isinstance(one, Intervention)]:
+        raise InputError(f"interventions holds {wrong[0]!r}, not a meetcuda.Intervention")
+    return tuple(several)
 
 
 def _checked_cues(given: Any) -> dict[str, Cue]:

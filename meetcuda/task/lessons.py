@@ -1,4 +1,4 @@
-"""MEET trials for readouts that share a reservoir. program.py says the same for a full run."""
+"""MEET trials for readouts that share a reservoir."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,8 @@ import numpy as np
 from meetcuda.backends.program import CUE, Column, rows
 from meetcuda.model.parameters import Parameters
 from meetcuda.model.rules import Rule
-from meetcuda.task.trials import OMISSION, UNTIMED, Trials
+from meetcuda.task.gate import gate_of
+from meetcuda.task.trials import Trials
 
 ROWS_PER_PHASE = 4
 
@@ -21,7 +22,7 @@ class Lessons(NamedTuple):
 
 def can_share_reservoir(p: Parameters, rule: Rule) -> bool:
     """Whether the spikes depend on the seed and the pauses alone, and readouts learn apart."""
-    return not (p.feedback_gain or p.stimulus_gain or rule.least_squares)
+    return not (p.feedback_gain or p.stimulus_gain or rule.least_squares or rule.eligibility)
 
 
 def reservoir_program(jitter_steps: np.ndarray, p: Parameters) -> np.ndarray:
@@ -48,13 +49,7 @@ def identity_lessons(trials: Trials, channels: int) -> Lessons:
 
 
 def timing_lessons(trials: Trials, p: Parameters, rule: Rule, channels: int) -> Lessons:
-    chosen, learns = trials.event == np.arange(channels)[:, None], trials.isi_steps != UNTIMED
-    happens = learns & (trials.event != OMISSION)
-    onset = np.where(happens, trials.isi_steps, p.post_cue_steps)
+    gate = gate_of(trials, p, rule, channels)
     # What a provisional rule gives back at the onset, nothing has read. So it need not be learned.
-    before = learns & (chosen | (not rule.provisional))
-    during = happens & (chosen | (not (rule.gated and p.gated)))
-    return _lessons(
-        [trials.cue, onset, onset + p.steps(p.event_ms)],
-        [chosen, before, during, during * p.gate_after_event],
-    )
+    teaching = (gate.came, gate.before & gate.kept, gate.during, gate.after)
+    return _lessons([trials.cue, gate.onset, gate.offset], [values.T for values in teaching])

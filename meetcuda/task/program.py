@@ -1,5 +1,6 @@
 """Compiles MEET trials to a program."""
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -7,91 +8,94 @@ import numpy as np
 from meetcuda.backends.program import CUE, CUE_SHIFT, Column, Flag, rows
 from meetcuda.model.parameters import Parameters
 from meetcuda.model.rules import Rule
-from meetcuda.task.trials import OMISSION, UNTIMED, Trials
+from meetcuda.task.gate import gate_of
+from meetcuda.task.trials import Trials
 
-ROWS_PER_TRIAL = 10
+
+class Part(IntEnum):
+    """The rows of a training trial and its test trial."""
+
+    PAUSE = 0
+    BASELINE = 1
+    CUE = 2
+    WAIT = 3
+    EVENT = 4
+    AFTER_EVENT = 5
+    TEST_PAUSE = 6
+    TEST_BASELINE = 7
+    TEST_CUE = 8
+    TEST = 9
+
+
+ROWS_PER_TRIAL = len(Part)
+LEARNING = [Part.WAIT, Part.EVENT, Part.AFTER_EVENT]
+PAUSES = [Part.PAUSE, Part.TEST_PAUSE]
 
 
 def compile_trials(
     trials: Trials, p: Parameters, rule: Rule, channels: int, probed: np.ndarray | None = None
 ) -> np.ndarray:
-    """Ten rows for each training trial and its test trial.
+    """A row for each `Part` of each trial, with gates that are open or shut.
 
     Args:
         probed: (trials,), true where spikes and variables are logged, from the baseline on.
     """
-    count = len(trials)
-    happens = trials.event != OMISSION
-    everyone = (1 << channels) - 1
-    chosen = np.where(happens, 1 << trials.event.clip(min=0), 0)
-    gate = chosen if rule.gated and p.gated else everyone
-    # An event without a latency teaches the identity readout alone.
-    untimed = trials.isi_steps == UNTIMED
-    wait = np.where(happens & ~untimed, trials.isi_steps, p.post_cue_steps)
-    event = np.where(happens & ~untimed, p.steps(p.event_ms), 0)
+    gate, slot = gate_of(trials, p, rule, channels), np.arange(len(trials))
+    came, before, during, taken_back = (
+        by_channel @ (1 << np.arange(channels))
+        for by_channel in (gate.came, gate.before, gate.during, ~gate.kept)
+    )
+    deferred = rule.deferred or rule.eligibility
+    average, read_identity, learn_identity = (
+        flag.value if rule.identity else 0
+        for flag in (Flag.AVERAGE, Flag.READ_IDENTITY, Flag.LEARN_IDENTITY)
+    )
+    learn = np.where(before, Flag.LEARN.value, 0) | average | (Flag.DEFER.value if deferred else 0)
+    # The shadow weights gather a deferred rule's changes, or keep what a provisional one restores.
+    mark = Flag.MARK.value if deferred or rule.provisional else 0
 
-    average = Flag.AVERAGE if rule.identity else 0
-    learn = Flag.LEARN.value * ~untimed | int(average | (Flag.DEFER if rule.deferred else 0))
-    read_identity = Flag.READ_IDENTITY if rule.identity else 0
-    learn_identity = Flag.READ_IDENTITY | Flag.LEARN_IDENTITY if rule.identity else 0
-    mark = Flag.MARK if rule.deferred or rule.provisional else 0
-    taken_back = everyone & ~chosen if rule.provisional else 0
-    applied = everyone if rule.deferred else 0
-
-    slot, baseline, cue = np.arange(count), p.steps(p.baseline_ms), p.steps(p.cue_ms)
-    rest = p.post_cue_steps - wait - event
-    segments: list[dict[str, Any]] = [
-        {"steps": trials.jitter_steps[:, 0]},
-        {"steps": baseline},
-        {"steps": cue, "inputs": CUE, "flags": int(mark)},
-        {"steps": wait, "flags": learn, "gate": everyone, "restore": taken_back},
-        {"steps": event, "flags": learn, "gate": gate, "teacher": chosen, "inputs": chosen << 1},
-        {
-            "steps": rest,
-            "flags": learn | int(learn_identity),
-            "gate": gate,
-            "restore": applied,
-            "label": chosen,
+    baseline, cue = p.steps(p.baseline_ms), p.steps(p.cue_ms)
+    parts: dict[Part, dict[str, Any]] = {
+        Part.PAUSE: {"steps": trials.jitter_steps[:, 0]},
+        Part.BASELINE: {"steps": baseline},
+        Part.CUE: {"steps": cue, "inputs": CUE, "flags": mark},
+        Part.WAIT: {"steps": gate.onset, "flags": learn, "gate": before, "restore": taken_back},
+        Part.EVENT: {
+            "steps": gate.offset - gate.onset,
+            "flags": learn,
+            "gate": during,
+            "teacher": came,
+            "inputs": came << 1,
         },
-        {"steps": trials.jitter_steps[:, 1]},
-        {"steps": baseline},
-        {"steps": cue, "inputs": CUE},
-        {
+        Part.AFTER_EVENT: {
+            "steps": p.post_cue_steps - gate.offset,
+            "flags": learn | read_identity | learn_identity,
+            "gate": during,
+            "restore": (1 << channels) - 1 if deferred else 0,
+            "label": came,
+        },
+        Part.TEST_PAUSE: {"steps": trials.jitter_steps[:, 1]},
+        Part.TEST_BASELINE: {"steps": baseline},
+        Part.TEST_CUE: {"steps": cue, "inputs": CUE},
+        Part.TEST: {
             "steps": p.post_cue_steps,
-            "flags": int(average | read_identity),
+            "flags": average | read_identity,
             "when_at": slot * p.post_cue_steps,
             "what_at": slot,
         },
-    ]
-    program = rows(count * ROWS_PER_TRIAL).reshape(count, ROWS_PER_TRIAL, len(Column))
-    for place, segment in enumerate(segments):
-        for name, values in segment.items():
-            program[:, place, Column[name.upper()]] = values
-    if p.gate_after_event != 1:
-        table = trials.event.clip(min=0) * (rule.gated and p.gated)
-        program[:, _AFTER_EVENT, Column.WHEN_AT] = (count + table) * p.post_cue_steps
+    }
+    program = rows(len(trials) * len(Part)).reshape(len(trials), len(Part), len(Column))
+    for part, columns in parts.items():
+        for name, values in columns.items():
+            program[:, part, Column[name.upper()]] = values
     program[..., Column.FLAGS] |= np.reshape(trials.cue, (-1, 1)) << CUE_SHIFT
     if probed is not None:
-        _log_in_turn(program, probed[:, None] & _AFTER_JITTER)
-    return program.reshape(count * ROWS_PER_TRIAL, len(Column))
+        log_in_turn(program, Column.PROBE_AT, probed[:, None] & ~np.isin(list(Part), PAUSES))
+    return program.reshape(-1, len(Column))
 
 
-def gates_after_events(p: Parameters, rule: Rule, channels: int) -> np.ndarray:
-    """(steps, channels): the real-valued gates that follow the test trials in the signals.
-
-    A row's own gate is open or shut. So the row after an event points here, where each channel has
-    a trial's length in which it alone is partly open.
-    """
-    if p.gate_after_event == 1:
-        return np.zeros((0, channels))
-    tables = np.eye(channels) if rule.gated and p.gated else np.ones((1, channels))
-    return p.gate_after_event * tables.repeat(p.post_cue_steps, axis=0)
-
-
-_AFTER_EVENT = 5
-_AFTER_JITTER = ~np.isin(np.arange(ROWS_PER_TRIAL), (0, 6))
-
-
-def _log_in_turn(program: np.ndarray, logged: np.ndarray) -> None:
-    steps = program[logged, Column.STEPS]
-    program[logged, Column.PROBE_AT] = np.cumsum(steps) - steps
+def log_in_turn(program: np.ndarray, column: Column, chosen: Any, first: int = 0) -> int:
+    """Give the rows `program[chosen]` consecutive places in a log, and return where they end."""
+    steps = program[..., Column.STEPS][chosen]
+    program[..., column][chosen] = first + np.cumsum(steps).reshape(steps.shape) - steps
+    return first + int(steps.sum())

@@ -10,8 +10,9 @@ import numpy as np
 from meetcuda.arguments import listed, plain, real_number
 from meetcuda.errors import InputError, check_known, located
 from meetcuda.limits import MAX_BLOCKS, MAX_CUES, MAX_EVENTS, MAX_TRIALS, check_limit
-from meetcuda.model.parameters import Parameters
+from meetcuda.model.parameters import Parameters, overrides, resolve
 from meetcuda.task.blocks import ONLY_CUE, Block, Cue
+from meetcuda.task.interventions import Intervention, window_steps
 
 MS_PER_UNIT = {"ms": 1, "s": 1000}
 # On the logarithmic time scale, times under the first count alike, and the second is the longest.
@@ -114,8 +115,8 @@ class Schedule:
         ):
             in_blocks = tuple(dict.fromkeys(found))
             object.__setattr__(self, f"{kind}s", names := getattr(self, f"{kind}s") or in_blocks)
-            for name in set(in_blocks) - set(names):
-                raise InputError(f"{kind} {name!r} is not one of {', '.join(names)}")
+            if unknown := [name for name in in_blocks if name not in names]:
+                raise InputError(f"{kind} {unknown[0]!r} is not one of {', '.join(names)}")
             check_limit(f"{kind}s", len(names), limit)
         check_limit("trials", self.trials, MAX_TRIALS)
         if self.sequence and self.cue_count > 1 and len(self.cue_sequence or ()) != self.trials:
@@ -202,22 +203,41 @@ class Schedule:
     def trials(self) -> int:
         return sum(block.trials for block in self.blocks)
 
+    def block_parameters(self, p: Parameters) -> list[Parameters]:
+        """Those that each block runs under. Blocks that agree share one object.
+
+        Args:
+            p: The run's.
+        """
+        found: dict[tuple[Any, ...], Parameters] = {(): p}
+        each = []
+        for number, block in enumerate(self.blocks, 1):
+            changed = {k: v for k, v in overrides(block.params).items() if v != getattr(p, k)}
+            if (key := tuple(changed.items())) not in found:
+                with located(f"block {number}"):
+                    found[key] = resolve("paper", p.model_dump() | changed)
+            each.append(found[key])
+        return each
+
     def check_fits(self, p: Parameters) -> None:
-        """Refuse a latency that does not fit in a trial.
+        """Refuse a latency or an intervention that does not fit in a trial.
 
         Args:
             p: The parameters that set the trial's length and the time step.
         """
-        for number, block in enumerate(self.blocks, 1):
+        blocks = zip(self.blocks, self.block_parameters(p), strict=True)
+        for number, (block, own) in enumerate(blocks, 1):
             with located(f"block {number}"):
                 for name, cue in block.by_cue.items():
                     for event, ms in ((e, ms) for e in cue.isi for ms in cue.latencies(e)):
-                        check_latency(f"isi({event}){f' of {name}' if name else ''}", ms, p)
+                        check_latency(f"isi({event}){f' of {name}' if name else ''}", ms, own)
+                for intervention in block.interventions:
+                    window_steps(intervention, own)
 
     def to_json(self) -> dict[str, Any]:
-        """With one cue it says nothing of cues, so that such a run keeps its key."""
+        """It names only the features that it uses, so that stored runs keep their keys."""
         several = self.cue_count > 1
-        blocks = [{"trials": block.trials} | _cues_to_json(block, several) for block in self.blocks]
+        blocks = [_block_to_json(block, several) for block in self.blocks]
         cues = {"cues": list(self.cues), "cue_sequence": self.cue_sequence} if several else {}
         sequence = self.sequence and [outcome and list(outcome) for outcome in self.sequence]
         return {
@@ -252,18 +272,26 @@ def _frequencies(outcomes: Sequence[Outcome], events: Sequence[str], all_trials:
     )
 
 
-def _cues_to_json(block: Block, several: bool) -> dict[str, Any]:
-    if not several:
-        return next(iter(block.by_cue.values())).to_json()
-    return {"cues": {name: c.to_json() | {"share": c.share} for name, c in block.by_cue.items()}}
+def _block_to_json(block: Block, several_cues: bool) -> dict[str, Any]:
+    if several_cues:
+        cues = {name: cue.to_json() | {"share": cue.share} for name, cue in block.by_cue.items()}
+        statistics = {"cues": cues}
+    else:
+        statistics = next(iter(block.by_cue.values())).to_json()
+    own = {"params": block.params, "interventions": [one.to_json() for one in block.interventions]}
+    return {"trials": block.trials, **statistics, **{name: v for name, v in own.items() if v}}
 
 
 def _block_from_json(stored: Mapping[str, Any]) -> Block:
+    own = {
+        "trials": stored["trials"],
+        "params": stored.get("params"),
+        "interventions": [Intervention(**one) for one in stored.get("interventions", ())],
+    }
     if "cues" in stored:
-        cues = {name: Cue.from_json(cue) for name, cue in stored["cues"].items()}
-        return Block(trials=stored["trials"], cues=cues)
+        return Block(cues={name: Cue.from_json(cue) for name, cue in stored["cues"].items()}, **own)
     only = Cue.from_json(stored)
-    return Block(only.p, only.isi, stored["trials"])
+    return Block(only.p, only.isi, **own)
 
 
 def describe_scale(scale: float | str) -> str:

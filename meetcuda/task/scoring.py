@@ -15,12 +15,14 @@ def block_targets(schedule: Schedule, p: Parameters) -> np.ndarray:
     """(blocks × cues, time, channels): the probability that the event is under way."""
     shape = (len(schedule.blocks), schedule.cue_count, p.post_cue_steps, len(schedule.events))
     targets = np.zeros(shape, np.float32)
-    for target, block in zip(targets, schedule.blocks, strict=True):
+    for target, block, own in zip(
+        targets, schedule.blocks, schedule.block_parameters(p), strict=True
+    ):
         for (place, cue), (channel, event) in product(
             schedule.cues_of(block).items(), enumerate(schedule.events)
         ):
             for ms, share in cue.latencies(event).items():
-                target[place, p.steps(ms) : p.steps(ms + p.event_ms), channel] += (
+                target[place, p.steps(ms) : p.steps(ms + own.event_ms), channel] += (
                     cue.p[event] * share
                 )
     return targets.reshape(-1, *shape[2:])
@@ -44,8 +46,13 @@ def rmse_steps(schedule: Schedule, p: Parameters) -> int:
     """The paper's 150 ms, stretched to hold the latest event and cut to the trial."""
     if p.rmse_ms is not None:
         return p.steps(p.rmse_ms)
-    cues = (cue for block in schedule.blocks for cue in block.by_cue.values())
-    ends = (ms + p.event_ms for cue in cues for e in cue.isi for ms in cue.latencies(e))
+    ends = (
+        ms + own.event_ms
+        for block, own in zip(schedule.blocks, schedule.block_parameters(p), strict=True)
+        for cue in block.by_cue.values()
+        for event in cue.isi
+        for ms in cue.latencies(event)
+    )
     return min(p.post_cue_steps, round(max([PAPER_RMSE_MS, *ends]) / p.dt_ms))
 
 

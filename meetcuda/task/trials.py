@@ -47,13 +47,16 @@ class Trials:
 def draw_trials(schedule: Schedule, p: Parameters, seed: int, first_block: int = 0) -> Trials:
     """Each block has its own streams, so a schedule run in parts draws the same trials."""
     outcomes, jitters = [], []
-    for number, block in enumerate(schedule.blocks, first_block):
+    blocks = zip(schedule.blocks, schedule.block_parameters(p), strict=True)
+    for number, (block, own) in enumerate(blocks, first_block):
         draws = stream(seed, Purpose.JITTER, number).random((block.trials, len(PHASES)))
-        whole_ms = np.floor(draws * (int(p.jitter_ms) + 1))
+        whole_ms = np.floor(draws * (int(own.jitter_ms) + 1))
         jitters.append(np.floor(whole_ms / p.dt_ms + 1e-9).astype(np.int32))
         if schedule.sequence is None:
             outcomes.append(
-                _draw_block(schedule.cues_of(block), block.trials, schedule.events, p, seed, number)
+                _draw_block(
+                    schedule.cues_of(block), block.trials, schedule.events, own, seed, number
+                )
             )
     if schedule.sequence is not None:
         outcomes.append(_given(schedule, p))

@@ -3,7 +3,7 @@ import pytest
 
 import meetcuda
 from helpers import quick_run
-from meetcuda.model.parameters import Parameters, resolve
+from meetcuda.model.parameters import PRESETS, Parameters, resolve
 from meetcuda.storage.schema import stored_parameters
 
 
@@ -47,7 +47,8 @@ FORCE_ONLY = ("force_gain", "forgetting", "alpha_when", "alpha_what", "covarianc
 
 @pytest.mark.parametrize("name", Parameters.model_fields)
 def test_every_parameter_has_an_effect(name):
-    options = {"rule": "force" if name in FORCE_ONLY else "hebbian", "trials": 6}
+    rule = "eligibility" if name == "eligibility_ms" else "hebbian"
+    options = {"rule": "force" if name in FORCE_ONLY else rule, "trials": 6}
     base = {"forgetting": 0.99, "bias_mean": 4}
     usual = quick_run(params=base, **options)
     if name in OTHER_VALUES:
@@ -57,3 +58,14 @@ def test_every_parameter_has_an_effect(name):
     else:
         value = 0.9 * getattr(Parameters(), name) or 1
     assert not quick_run(params=base | {name: value}, **options).equals(usual)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_dump_gives_the_same_parameters_under_any_preset(preset):
+    assert resolve(preset, Parameters().model_dump()) == Parameters()
+
+
+def test_every_parameter_has_a_meaning_and_a_source():
+    for field in Parameters.model_fields.values():
+        assert len(field.description.split()) >= 2
+        assert field.json_schema_extra["source"]
