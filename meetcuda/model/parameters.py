@@ -216,7 +216,7 @@ _TUNED = {
 PRESETS: Mapping[str, Mapping[str, Any]] = {
     "paper": {},
     # The paper says that events drive the reservoir in training. This gain is fitted to Figure 7.
-    "stimulus": {"stimulus_gain": 0.7},
+    "stimulus": {"stimulus_gain": 0.4},
     "tuned": _TUNED,
     # A fast timing readout expects whichever latency came last. A slow one averages them.
     "steady": _TUNED | {"learning_rate_when": 0.1},

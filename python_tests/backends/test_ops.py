@@ -128,12 +128,29 @@ def with_optional(backend):
 
 def test_wrong_optional_tensors(device):
     good = with_optional(device)
-    for name in (*Signals._fields[:-1], "row_starts"):
+    for name in (*Signals._fields[: Signals._fields.index("bin")], "row_starts"):
         if good[name] is not None:
             assert_refused(device, good | {name: good[name][:, :-1].clone()}, "has shape")
     assert_refused(device, good | {"signal_weights": None}, "go together")
     assert_refused(device, good | {"bin": 0}, "bin is 0")
     assert_refused(device, good | {"bin": 6}, "trace_log has shape")
+
+
+def test_wrong_patterns_and_copies():
+    cpu = backend_named("cpu")
+    good = arguments_for(cpu) | {
+        "weight_index": torch.zeros(1, dtype=torch.int32),
+        "row_patterns": torch.zeros(CASE.program.shape[:2], dtype=torch.int32),
+        "pattern_currents": torch.zeros(1, 2, CASE.shape.width),
+        "pattern_silenced": torch.zeros(1, 2, CASE.shape.width, dtype=torch.bool),
+    }
+    for name in ("row_patterns", "pattern_currents", "pattern_silenced"):
+        assert_refused(cpu, good | {name: good[name][..., :-1].clone()}, "has shape")
+        assert_refused(cpu, good | {name: None}, "go together")
+    for name, value in (("row_patterns", 2), ("row_patterns", -2), ("weight_index", 1)):
+        assert_refused(cpu, good | {name: good[name] + value}, f"{name} is {value}, outside")
+    patterns = {name: value for name, value in good.items() if "pattern" in name}
+    assert_refused(cpu, arguments_for(cpu, "step") | patterns, "run_program alone", "step")
 
 
 @pytest.mark.parametrize("garbled", ["row_starts", "synapses"])

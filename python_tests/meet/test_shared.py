@@ -47,6 +47,7 @@ def readouts(backend, rule, params, threads=1, keep_going=lambda: True):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:the gate picks no channel")
 def test_each_readout_has_the_bits_of_a_full_run(native, rule, changes, monkeypatch):
     monkeypatch.setattr(shared, "MAX_STRETCH_TRIALS", 2)
     what, when = readouts(native, rule, PARAMS | changes, 2 if native.threaded else 1)
