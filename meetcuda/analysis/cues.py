@@ -12,10 +12,10 @@ from meetcuda.arguments import plain
 from meetcuda.errors import InputError, check_known
 from meetcuda.storage.schema import stored_parameters, stored_schedule
 from meetcuda.task import scoring
-from meetcuda.task.blocks import Block, Cue
+from meetcuda.task.blocks import Cue
 from meetcuda.task.trials import OMISSION
 
-_READINGS = (
+_LEARNED = (
     "rmse",
     "paper_rmse",
     "what",
@@ -73,12 +73,12 @@ def select_cue(result: xr.Dataset, cue: str) -> xr.Dataset:
             values.attrs,
         )
         for name, values in result.data_vars.items()
-        if name in _READINGS
+        if name in _LEARNED
     }
 
     absent = Cue(dict.fromkeys(schedule.events, 0), {})
-    own = [(block.by_cue.get(cue, absent), block.trials) for block in schedule.blocks]
-    blocks = tuple(Block(each.p, each.isi, trials) for each, trials in own)
+    own = [(block, block.by_cue.get(cue, absent)) for block in schedule.blocks]
+    blocks = tuple(replace(block, p=each.p, isi=each.isi, cues=None) for block, each in own)
     alone = replace(schedule, blocks=blocks, cues=(), sequence=None, cue_sequence=None)
     settings = json.loads(result.attrs["settings"])
     place = result.block.values - settings["first_block"] - 1

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from meetcuda.analysis.recordings import recorded_seed, trial_spikes
-from meetcuda.backends.layout import PROBE_VARIABLES
+from meetcuda.analysis.recordings import recorded_seed, trial_spikes, trial_values
 from meetcuda.errors import needs_extra
-from meetcuda.storage.schema import stored_parameters
+from meetcuda.storage.schema import RECORDED_VARIABLES, stored_parameters
 from meetcuda.task.trials import PHASES
 
 if TYPE_CHECKING:
@@ -60,14 +59,15 @@ def to_neo(result: xr.Dataset, seed: int | None = None) -> "neo.Block":
                 )
                 for n in neurons
             ]
-        for name in (name for name in PROBE_VARIABLES if name in run):
+        for name in (name for name in RECORDED_VARIABLES if name in run):
+            values = trial_values(run, name, trial, phase)
             signal = neo.AnalogSignal(
-                np.array(run[name].sel(recorded_trial=trial, phase=phase)),
+                np.array(values),
                 units=run[name].attrs["units"],
                 sampling_period=spacing,
                 t_start=start,
                 name=name,
-                array_annotations={"neuron": neurons},
+                array_annotations={"neuron": values.neuron.values},
             )
             segment.analogsignals.append(signal)
         block.segments.append(segment)

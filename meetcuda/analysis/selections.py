@@ -9,6 +9,11 @@ import xarray as xr
 from meetcuda.errors import InputError
 from meetcuda.storage.schema import SCHEMA, stored_schedule
 
+_UNLIKE = (
+    "the result's events or blocks are not those of its stored schedule, as after renaming events "
+    "or joining unlike runs; use each run as it was"
+)
+
 
 def check_is_result(result: object) -> None:
     if not isinstance(result, xr.Dataset):
@@ -48,17 +53,19 @@ def check_evenly_spaced(result: xr.Dataset, name: str) -> None:
         raise InputError(f"the result's {name}s must rise in even steps; select one range of them")
 
 
+def block_places(result: xr.Dataset) -> np.ndarray:
+    """Each trial's block, by its place in the stored schedule."""
+    place = result.block.values - json.loads(result.attrs["settings"])["first_block"] - 1
+    if not set(place) <= set(range(len(stored_schedule(result).blocks))):
+        raise InputError(_UNLIKE)
+    return place.astype(int)
+
+
 def check_follows_schedule(result: xr.Dataset) -> None:
     """A joined result keeps only the settings of its first part, which may not fit the rest."""
-    schedule = stored_schedule(result)
-    place = result.block.values - json.loads(result.attrs["settings"])["first_block"] - 1
+    schedule, place = stored_schedule(result), block_places(result)
     channels = result.channel.values.tolist()
-    fits = set(channels) <= set(schedule.events) and set(place) <= set(range(len(schedule.blocks)))
-    if fits:
-        shares = np.array([[block.p.get(c, 0.0) for c in channels] for block in schedule.blocks])
-        fits = np.allclose(shares[place.astype(int)], result.probability.values)
-    if not fits:
-        raise InputError(
-            "the result's events or blocks are not those of its stored schedule, as after "
-            "renaming events or joining unlike runs; use each run as it was"
-        )
+    shares = np.array([[block.p.get(c, 0.0) for c in channels] for block in schedule.blocks])
+    known = set(channels) <= set(schedule.events)
+    if not (known and np.allclose(shares[place], result.probability.values)):
+        raise InputError(_UNLIKE)

@@ -96,11 +96,8 @@ class _Interpreter:
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(array.astype(backend.dtype))
 
-        cells = (network.a, network.b, network.c, network.d)
-        self.net = equations.Reservoir(
-            *map(tensor, (*cells, network.weights, network.feedback[: shape.channels]))
-        )
         self.bias = tensor(network.bias)
+        self.net = equations.Reservoir.of(network, shape.channels, self.bias.dtype)
         self.input_weights = tensor(
             np.vstack([network.cue_weights, network.stimulus_weights[: shape.channels]])
         )
@@ -174,10 +171,9 @@ class _Interpreter:
         return flags, drive, teacher, gate
 
     def work(self, flags: int) -> int:
+        work = 20_000 + self.shape.width**2 // 50
         learns_covariance = self.shape.least_squares and flags & Flag.LEARN.value
-        return (
-            20_000 + self.shape.width**2 // 50 + bool(learns_covariance) * self.shape.pool_width**2
-        )
+        return work + self.shape.pool_width**2 if learns_covariance else work
 
     def bits(self, mask: int, extra: int = 0) -> Tensor:
         flags = [mask >> bit & 1 for bit in range(self.shape.channels + extra)]

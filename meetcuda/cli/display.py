@@ -45,4 +45,4 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 def fail_for_those_left_out(failures: Collection[str]) -> None:
     """The rest were written, but a script must not take that for the whole."""
     if failures:
-        raise MeetcudaError(f"left out, for the reasons above: {', '.join(failures)}")
+        raise MeetcudaError(f"left out, for the reasons in the notes: {', '.join(failures)}")

@@ -1,6 +1,6 @@
 """Groups of options that several commands share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
@@ -78,16 +78,17 @@ class RecordOptions:
     no_traces: bool = False
 
     def recording(self) -> "Recording":
-        from meetcuda.meet.recording import VARIABLES, Recording
+        from meetcuda.meet.recording import Recording
         from meetcuda.storage.numbers import parse_ranges
+        from meetcuda.storage.schema import RECORDED_VARIABLES
 
         names = [name.strip() for name in self.record.split(",")] if self.record else []
         for name in names:
-            check_known("thing to record", name, ("spikes", "weights", *VARIABLES))
+            check_known("thing to record", name, ("spikes", "weights", *RECORDED_VARIABLES))
         return Recording(
             spikes="spikes" in names,
             weights="weights" in names,
-            variables=[name for name in names if name in VARIABLES],
+            variables=[name for name in names if name in RECORDED_VARIABLES],
             neurons=parse_ranges(self.record_neurons, "neurons") if self.record_neurons else None,
             trials=parse_ranges(self.record_trials, "trials") if self.record_trials else None,
             traces=not self.no_traces,
@@ -95,10 +96,3 @@ class RecordOptions:
 
 
 Reading = Annotated[TrialOptions, Parameter(name="*", group=Group("Real trials", sort_key=4))]
-
-
-def with_events_split(reading: TrialOptions) -> TrialOptions:
-    """Let `--events tone,flash` stand for `--events tone --events flash`."""
-    if reading.events is None or len(reading.events) != 1:
-        return reading
-    return replace(reading, events=reading.events[0].split(","))

@@ -1,8 +1,9 @@
 """A run at a glance: schedule, what, when, the fused prediction, and the error."""
 
-import json
 import math
 from collections.abc import Mapping
+from itertools import product
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from matplotlib.ticker import FixedLocator
 
 from meetcuda.analysis.cues import select_cue
 from meetcuda.analysis.selections import (
+    block_places,
     check_evenly_spaced,
     check_follows_schedule,
     check_is_result,
@@ -22,15 +24,28 @@ from meetcuda.analysis.selections import (
 )
 from meetcuda.analysis.summaries import BASELINE_TRIALS, with_seed_dimension
 from meetcuda.errors import InputError
-from meetcuda.figures.style import COLOURS, GREY, Figure, plain, seed_band, seeds_note, styled
+from meetcuda.figures.style import (
+    COLOURS,
+    GREY,
+    MARKED,
+    MAX_CHANGES,
+    Figure,
+    plain,
+    seed_band,
+    seeds_note,
+    styled,
+)
 from meetcuda.model.rules import as_rule
 from meetcuda.storage.schema import stored_parameters, stored_schedule
+from meetcuda.task.blocks import Block
+from meetcuda.task.interventions import window_in_trial
 
 MAX_COLUMNS = 1500
 MAX_CUE_COLUMNS = 6
 # More latencies than this to an event are drawn as the trials' own dots, not as boxes.
 MAX_WINDOWS = 6
 MAX_LABELLED_BLOCKS = 8
+CHARACTERS_AN_INCH = 13
 BASELINE_COLOUR = COLOURS[5]
 
 
@@ -86,11 +101,13 @@ def plot_side_by_side(
     )
     for column, (heading, result) in zip(grid.T, results.items(), strict=True):
         panels = _Panels(with_seed_dimension(result))
-        column[0].set_title(plain(heading))
         panels.schedule(column[0])
         panels.what(column[1])
         images = [panels.heat_map(a, *which) for a, which in zip(column[2:], maps, strict=False)]
         panels.error(column[-1], error)
+        labels = panels.mark_changes(column[0], column[-1], column_width)
+        lines = max((text.count("\n") + 1 for text in labels), default=0)
+        column[0].set_title(plain(heading), pad=6 + 11 * lines if heading else None)
         column[-1].set(xlabel="trial", xlim=panels.edges[[0, -1]])
         for axes in column:
             panels.mark_switches(axes)
@@ -126,10 +143,11 @@ class _Panels:
     def __init__(self, result: xr.Dataset) -> None:
         self.result, self.blocks = result, stored_schedule(result)
         self.p = stored_parameters(result)
-        numbers, self.starts = np.unique(result.block.values, return_index=True)
+        places, self.starts = np.unique(block_places(result), return_index=True)
         self.edges = np.append(result.trial.values[self.starts], result.trial.values[-1] + 1) - 0.5
-        first_block = json.loads(result.attrs["settings"])["first_block"]
-        self.shown = [self.blocks.blocks[number - first_block - 1] for number in numbers]
+        self.shown = [self.blocks.blocks[place] for place in places]
+        each = self.blocks.block_parameters(self.p)
+        self.event_ms = [each[place].event_ms for place in places]
         # A long run is averaged down to about the width of the picture.
         self.bin = math.ceil(result.sizes["trial"] / MAX_COLUMNS)
         self.trial = self.binned(result.trial)
@@ -138,6 +156,37 @@ class _Panels:
         if self.bin == 1:
             return values.values
         return values.reset_coords(drop=True).coarsen(trial=self.bin, boundary="trim").mean().values
+
+    def extents(self) -> list[tuple[Block, float, float]]:
+        return list(zip(self.shown, self.edges, self.edges[1:], strict=False))
+
+    def mark_changes(self, schedule: Axes, error: Axes, inches: float) -> list[str]:
+        """Hatch each intervention's window, and shade and name each block that changes anything."""
+        labels = []
+        for block, left, right in self.extents():
+            latencies = {
+                ms for event in block.isi if block.p[event] for ms in block.latencies(event)
+            }
+            spans = {
+                window_in_trial(one, self.p, "test" if one.phase == "test" else "train", ms)
+                for one, ms in product(block.interventions, latencies or [math.nan])
+            }
+            for start, end in filter(None, spans):
+                schedule.add_patch(Rectangle((left, start), right - left, end - start, **MARKED))
+            if block.changes:
+                error.axvspan(left, right, color=MARKED["edgecolor"], alpha=0.12, linewidth=0)
+            if block.changes and len(self.shown) <= MAX_LABELLED_BLOCKS:
+                width = int(CHARACTERS_AN_INCH * inches * (right - left) / np.ptp(self.edges))
+                more = ["and more"] if block.changes[MAX_CHANGES:] else []
+                lines = (fill(text, max(width, 12)) for text in block.changes[:MAX_CHANGES] + more)
+                place: dict[str, Any] = {
+                    "transform": schedule.get_xaxis_transform(),
+                    "ha": "center",
+                    "va": "bottom",
+                }
+                labels.append(plain("\n".join(lines)))
+                schedule.text((left + right) / 2, 1.03, labels[-1], size=9, **place)
+        return labels
 
     def mark_switches(self, axes: Axes) -> None:
         for edge in self.edges[1:-1] if len(self.shown) <= MAX_LABELLED_BLOCKS else ():
@@ -164,8 +213,8 @@ class _Panels:
 
     def windows(self, event: str) -> list[tuple[Rectangle, float]]:
         return [
-            (Rectangle((left, ms), right - left, self.p.event_ms), block.p[event] * share)
-            for block, left, right in zip(self.shown, self.edges, self.edges[1:], strict=False)
+            (Rectangle((left, ms), right - left, length), block.p[event] * share)
+            for (block, left, right), length in zip(self.extents(), self.event_ms, strict=True)
             if block.p.get(event) and len(block.latencies(event)) <= MAX_WINDOWS
             for ms, share in block.latencies(event).items()
         ]

@@ -47,4 +47,4 @@ def _seeds(seeds: Sequence[int]) -> str:
     for _, group in groupby(enumerate(sorted(seeds)), lambda pair: pair[1] - pair[0]):
         first, *rest = (seed for _, seed in group)
         spans.append(f"{first} to {rest[-1]}" if rest else str(first))
-    return f"seed{'s' * (len(seeds) > 1)} {', '.join(spans)}"
+    return f"{'seeds' if len(seeds) > 1 else 'seed'} {', '.join(spans)}"

@@ -19,6 +19,9 @@ from meetcuda.storage.files import check_output, replacing
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
 MARKERS = "os^DvPX*"
 GREY = "#777777"
+# How a block's own parameters and its interventions are marked, and how many are named.
+MARKED: dict[str, Any] = {"facecolor": "none", "edgecolor": COLOURS[3], "hatch": "///", "lw": 0}
+MAX_CHANGES = 4
 FORMATS = (".png", ".pdf", ".svg")
 STYLE: dict[Any, Any] = {
     "font.size": 11,
@@ -68,7 +71,9 @@ def seed_band(axes: Axes, x: Any, per_seed: np.ndarray, colour: str, **line: Any
 
 
 def seeds_note(count: int, intervals: bool = True) -> str:
-    return "one seed" if count == 1 else f"mean of {count} seeds{', 95% intervals' * intervals}"
+    if count == 1:
+        return "one seed"
+    return f"mean of {count} seeds, 95% intervals" if intervals else f"mean of {count} seeds"
 
 
 def check_figure_path(path: Path, overwrite: bool) -> None:

@@ -9,8 +9,7 @@ from meetcuda.arguments import indices, listed, switch
 from meetcuda.backends.layout import PROBE_VARIABLES
 from meetcuda.errors import InputError, check_known
 from meetcuda.limits import MAX_NEURONS, MAX_TRIALS
-
-VARIABLES = (*PROBE_VARIABLES, "trace")
+from meetcuda.storage.schema import RECORDED_VARIABLES
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,10 @@ class Recording:
                 object.__setattr__(self, name, switch(name, value))
         variables = listed("variables to record", self.variables, 100)
         for variable in variables:
-            check_known("variable", variable, VARIABLES)
-        object.__setattr__(self, "variables", tuple(v for v in VARIABLES if v in variables))
+            check_known("variable", variable, RECORDED_VARIABLES)
+        object.__setattr__(
+            self, "variables", tuple(v for v in RECORDED_VARIABLES if v in variables)
+        )
         for name, limit in (("neurons", MAX_NEURONS), ("trials", MAX_TRIALS)):
             if (chosen := getattr(self, name)) is None:
                 continue

@@ -142,7 +142,7 @@ class Setup:
     def log_bytes_per_trial(self) -> int:
         """What the kernel writes for one trial, before it is thinned to what is kept."""
         shape, recording = self.shape, self.recording
-        probes = len(recording.chosen_neurons(shape.n_neurons)) * bool(recording.cell_variables)
+        probes = len(recording.chosen_neurons(shape.n_neurons)) if recording.cell_variables else 0
         per_step = recording.spikes * shape.width + 4 * len(PROBE_VARIABLES) * probes
         weights = recording.weights * len(PATHWAYS) * shape.pool_width
         outputs = 4 * shape.channels * (self.parameters.post_cue_steps + weights)

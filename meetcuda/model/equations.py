@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from meetcuda.model.network import Network
 from meetcuda.model.parameters import Parameters
 
 SILENCED_VOLTAGE = -70.0
@@ -23,6 +24,12 @@ class Reservoir(NamedTuple):
     d: Tensor
     weights: Tensor
     feedback: Tensor
+
+    @classmethod
+    def of(cls, network: Network, channels: int, dtype: torch.dtype) -> "Reservoir":
+        cells = (network.a, network.b, network.c, network.d)
+        arrays = (*cells, network.weights, network.feedback[:channels])
+        return cls(*(torch.tensor(array, dtype=dtype) for array in arrays))
 
 
 class Activity(NamedTuple):

@@ -43,6 +43,8 @@ MOVED: dict[str, dict[str, str]] = {
         "save_regressors": "lab.regressors.outputs",
     },
     "backends.layout": {"Member": "backends.layout:BatchMember"},
+    "cli.commands": {"regressors": "cli.regressors"},
+    "cli.options": {"with_events_split": "released.leftovers"},
     "limits": {"core_count": "machine"},
     "readers.table": {"Column": "storage.cells:CellColumn", "Table": "storage.cells:CellTable"},
     "readers.trials": {
@@ -59,7 +61,7 @@ MOVED: dict[str, dict[str, str]] = {
     "simulation.result": _all_in("storage.schema", "SCHEMA stored_parameters stored_schedule"),
     "simulation.setup": _all_in("simulation.settings", "Seeds as_seeds"),
     "simulation.workers": _all_in("simulation.threads", "Progress counting terminate_as_exit"),
-    "task.program": {"NOT_LOGGED": "backends.program"},
+    "task.program": {"NOT_LOGGED": "backends.program", "ROWS_PER_TRIAL": "released.leftovers"},
     "task.schedule": _all_in("task.blocks", "Latency TOLERANCE check_event_name"),
 }
 _OLD_MODULES = {f"meetcuda.{name}" for name in (*RENAMED, *GONE_PACKAGES, *MOVED)}

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from meetcuda.errors import InputError, StorageError
+from meetcuda.errors import InputError, StorageError, option
 
 UNFINISHED = ".*.unfinished"
 """The pattern of a file that is being written, or whose writer was killed."""
@@ -25,7 +25,7 @@ def check_output(path: Path, overwrite: bool) -> None:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not an ordinary file")
         if path.exists() and not overwrite:
-            raise InputError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
+            raise InputError(f"{path} exists; pass {option('overwrite', True)} to replace it")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(f"{path} is read-only")
         if not path.parent.is_dir():

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from meetcuda.backends.layout import PROBE_VARIABLES
 from meetcuda.model.parameters import Parameters
 from meetcuda.task import scoring
 from meetcuda.task.schedule import Schedule
 
+RECORDED_VARIABLES = (*PROBE_VARIABLES, "trace")
 _TRIAL = ("seed", "trial")
 _TRACE = (*_TRIAL, "time", "channel")
 _PROBE = ("seed", "recorded_trial", "phase", "recorded_time", "neuron")

@@ -9,7 +9,7 @@ from typing import Any
 
 from meetcuda.storage.files import replacing
 
-_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)[=+@-]")  # a negative number is none
+_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)[=+@-]")  # a signed number is none
 
 
 def as_text(label: str) -> str:
@@ -19,7 +19,7 @@ def as_text(label: str) -> str:
 
 def from_text(cell: str) -> str:
     """Undoes `as_text`."""
-    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell[1:]) else cell
+    return cell[1:] if re.match(r"'[=+@-]", cell) else cell
 
 
 def write_frame(path: Path, frame: Any, exact: bool = False) -> None:

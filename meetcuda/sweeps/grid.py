@@ -158,8 +158,8 @@ def _listed(name: str, values: Any) -> list[Any]:
     if not values:
         raise InputError(f"{name} is an empty list")
     counts = Counter(value for value in values if isinstance(value, str | int | float | None))
-    for value in (value for value, count in counts.items() if count > 1):
-        raise InputError(f"{value!r} stands twice in {name}")
+    if repeated := [value for value, count in counts.items() if count > 1]:
+        raise InputError(f"{repeated[0]!r} stands twice in {name}")
     return values
 
 

@@ -136,13 +136,11 @@ class Block:
     @property
     def changes(self) -> list[str]:
         """Its own parameters and its interventions, in words."""
-        shown = {
-            k: f"{v:g}" if isinstance(v, float) else v for k, v in overrides(self.params).items()
-        }
-        return [
-            *(f"{name} = {value}" for name, value in shown.items()),
-            *map(str, self.interventions),
-        ]
+        settings = ", ".join(
+            f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+            for name, value in overrides(self.params).items()
+        )
+        return list(filter(None, [settings, *map(str, self.interventions)]))
 
     def latencies(self, event: str) -> Mapping[float, float]:
         """The probability of each latency, given the event, in a block with one cue.

@@ -155,3 +155,15 @@ def chosen_neurons(intervention: Intervention, network: Network) -> np.ndarray:
                 f"{intervention.neurons}; choose them by number"
             )
     return inhibitory if intervention.neurons == "inhibitory" else ~inhibitory
+
+
+def window_in_trial(
+    intervention: Intervention, p: Parameters, phase: str, isi_ms: float
+) -> tuple[float, float] | None:
+    """In ms from the cue's end, or None if it leaves this trial alone. NaN is no latency."""
+    if intervention.phase not in (phase, "both"):
+        return None
+    start, end = (steps * p.dt_ms for steps in window_steps(intervention, p))
+    if intervention.after == "cue":
+        return (start, end) if phase == "train" or intervention.reaches_neurons else None
+    return None if phase == "test" or np.isnan(isi_ms) else (isi_ms + start, isi_ms + end)

@@ -27,7 +27,6 @@ class Part(IntEnum):
     TEST = 9
 
 
-ROWS_PER_TRIAL = len(Part)
 LEARNING = [Part.WAIT, Part.EVENT, Part.AFTER_EVENT]
 PAUSES = [Part.PAUSE, Part.TEST_PAUSE]
 

@@ -94,7 +94,8 @@ def new_tally(p: Parameters, channels: int, cues: int = 1) -> np.ndarray:
 
     With several cues it keeps such a table for each.
     """
-    return np.zeros((*[cues] * (cues > 1), p.post_cue_steps + 2, channels))
+    each = (p.post_cue_steps + 2, channels)
+    return np.zeros((cues, *each) if cues > 1 else each)
 
 
 def observe(tally: np.ndarray, trials: Trials, p: Parameters) -> tuple[np.ndarray, np.ndarray]:

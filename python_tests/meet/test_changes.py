@@ -188,8 +188,24 @@ def test_stages_checkpoints_sweeps_and_files_keep_the_changes(tmp_path):
     loaded = meetcuda.load_result(tmp_path / "a.nc")
     block = stored_schedule(loaded).blocks[1]
     assert (block.params, block.interventions) == (DRUG, (LIGHT, PULSE, BLIND))
-    assert loaded.attrs["changes"].startswith("block 2: bias_mean = 8; learning_rate_when = 20")
+    assert loaded.attrs["changes"].startswith("block 2: bias_mean = 8, learning_rate_when = 20")
     assert_same_bits(meetcuda.rerun(loaded), whole)
+
+
+def test_pictures_name_the_changes_and_take_traces():
+    cues = dict.fromkeys("xy", meetcuda.Cue(PLAIN.p, PLAIN.isi))
+    cued = Block(trials=30, cues=cues, params={"event_ms": 4}, interventions=[LIGHT])
+    for result in (run(STUDY), run(cued)):
+        schedule = meetcuda.plot(result).axes[0]
+        assert "35 neurons silenced" in " ".join(t.get_text() for t in schedule.texts).replace(
+            "\n", " "
+        )
+        assert (-3, 20) in [(box.get_y(), box.get_height()) for box in schedule.patches]
+    for neurons in (None, [3, 20]):
+        result = run(STUDY, record=meetcuda.Recording(variables=["trace"], neurons=neurons))
+        figure = meetcuda.plot_raster(result, 7)
+        assert "silenced" in figure.get_suptitle()
+        assert (figure.axes[0].lines[0].get_ydata() == result.trace.values[0, 6, 0, :, 0]).all()
 
 
 def test_toml_says_the_same(tmp_path):
