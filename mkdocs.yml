@@ -19,7 +19,7 @@ markdown_extensions:
   - toc: { permalink: true }
 plugins:
   - search
-  - mkdocs-jupyter: { include: ["*.ipynb"], custom_mathjax_url: " " }
+  - mkdocs-jupyter: { include: ["*.ipynb"], custom_mathjax_url: " ", execute: true, allow_errors: false, cache: false }
   - mkdocstrings:
       handlers:
         python:

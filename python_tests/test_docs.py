@@ -2,18 +2,17 @@
 
 import doctest
 import inspect
+import json
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 
-import nbclient
-import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from jupyter_client import AsyncKernelManager
 
 import meetcuda
 from compiling import ROOT
@@ -105,6 +104,11 @@ def test_every_name_has_a_meaning(page, column, names):
     assert unexplained((ROOT / "docs" / page).read_text(), column, names) == []
 
 
+def test_the_table_of_parameters_is_that_of_the_fields():
+    tool = runpy.run_path(str(ROOT / "docs" / "tools" / "parameter_table.py"))
+    assert tool["table"]() in (ROOT / "docs" / "model.md").read_text(), "run that tool again"
+
+
 def test_a_blank_meaning_would_be_seen():
     table = "| parameter | meaning |\n| --- | --- |\n| `a` | |\n| `b` | a rate |\n"
     assert unexplained(table, "parameter", "abc") == ["a", "c"]
@@ -131,7 +135,7 @@ def test_every_public_name_explains_its_arguments_and_its_example_runs(name, in_
         if inspect.isroutine(m) and getattr(m, "__module__", "").startswith("meetcuda")
     ]
     # The model's page explains the parameters, and errors take only a message.
-    takes_arguments = thing is not meetcuda.Parameters and not name.endswith("Error")
+    takes_arguments = thing is not meetcuda.Parameters and not name.endswith(("Error", "Warning"))
     for each in [thing] * takes_arguments + own:
         for argument in set(inspect.signature(each).parameters) - {"self"}:
             assert re.search(rf"^ +\**{argument}: \S", each.__doc__ or "", re.MULTILINE), (
@@ -147,27 +151,36 @@ def test_every_public_name_explains_its_arguments_and_its_example_runs(name, in_
     assert (runner.failures, runner.tries > 0) == (0, True)
 
 
-@pytest.mark.parametrize("name", ["experiment", "paradigm"])
-@pytest.mark.slow
-def test_a_tutorial_is_stored_without_outputs_and_runs(name, tmp_path):
-    notebook = nbformat.read(ROOT / "docs" / "tutorials" / f"{name}.ipynb", as_version=4)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    kernel = AsyncKernelManager(transport="ipc", ip=str(tmp_path / "k"))
-    folder = {"metadata": {"path": ROOT / "docs" / "tutorials"}}
-    client = nbclient.NotebookClient(notebook, kernel, timeout=600, resources=folder)
-    client.execute(cleanup_kc=True)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+def test_the_tutorials_are_stored_without_outputs():
+    for path in (ROOT / "docs" / "tutorials").glob("*.ipynb"):
+        cells = json.loads(path.read_text())["cells"]
+        assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
 
 
-@pytest.mark.parametrize("link", ["", "[gone](model.md#gone)"], ids=["whole", "broken link"])
-@pytest.mark.slow
-def test_the_site_builds_unless_a_link_is_broken(link, tmp_path):
-    shutil.copytree(ROOT / "docs", tmp_path / "docs")
-    shutil.copy(ROOT / "mkdocs.yml", tmp_path)
-    (tmp_path / "README.md").write_text(PAGES[0].read_text() + link)
-    done = subprocess.run(
-        [sys.executable, "-m", "mkdocs", "build"], cwd=tmp_path, capture_output=True, text=True
+def build_site(folder, link=""):
+    for name in ("docs", "examples"):
+        shutil.copytree(ROOT / name, folder / name)
+    (folder / "README.md").write_text(PAGES[0].read_text() + link)
+    settings = (ROOT / "mkdocs.yml").read_text()
+    if link:  # the tutorials need not run for this
+        settings = settings.replace("execute: true", "execute: false")
+    (folder / "mkdocs.yml").write_text(settings)
+    return subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build"], cwd=folder, capture_output=True, text=True
     )
-    assert (done.returncode != 0) == bool(link) == ("#gone" in done.stderr), done.stderr
-    assert link or "learn_identity" in (tmp_path / "build/site/reference.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_site_builds_and_its_tutorials_show_their_outputs(tmp_path):
+    done = build_site(tmp_path)
+    assert done.returncode == 0, done.stderr
+    site = tmp_path / "build" / "site"
+    assert "learn_identity" in (site / "reference.html").read_text()
+    for name in ("experiment", "paradigm"):
+        assert (site / "tutorials" / f"{name}.html").read_text().count("data:image/png") >= 2
+
+
+@pytest.mark.slow
+def test_a_broken_link_stops_the_site(tmp_path):
+    done = build_site(tmp_path, "[gone](model.md#gone)")
+    assert (done.returncode != 0, "#gone" in done.stderr) == (True, True)

@@ -104,7 +104,7 @@ def draw_circuit(circuit: Axes) -> None:
 
 
 def draw_learned(spikes: Axes, prediction: Axes) -> None:
-    """The last test of 100 trials, in which A came early on 80% and B late on the rest."""
+    """One network's spikes in its last test, and ten networks' prediction in their last ten."""
     block = meetcuda.Block(p={"A": 0.8, "B": 0.2}, isi={"A": 30, "B": 120})
     record = meetcuda.Recording(spikes=True, trials=[100])
     result = meetcuda.run(block, seeds=range(10), record=record)
@@ -112,7 +112,8 @@ def draw_learned(spikes: Axes, prediction: Axes) -> None:
     spikes.plot(result.spike_time[shown], result.spike_neuron[shown], "k.", markersize=0.9)
     spikes.set(ylabel="neuron", ylim=(0, 1000), xlim=(-70, 200), yticks=[0, 1000])
     spikes.tick_params(labelbottom=False)
-    learned, target = result.prediction.isel(trial=-1).mean("seed"), result.target.isel(trial=-1)
+    learned = result.prediction.sel(trial=slice(91, 100)).mean(["seed", "trial"])
+    target = result.target.sel(trial=100)
     for event, colour in zip("AB", (BLUE, ORANGE), strict=True):
         true, start = target.sel(channel=event), min(block.latencies(event))
         prediction.fill_between(result.time, true, step="post", color=colour, alpha=0.2, lw=0)

@@ -53,7 +53,7 @@ def run(
             schedule,
             seeds=seeds,
             record=record.recording(),
-            reading=reading,
+            reading=None if reading == TrialOptions() else reading,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
             progress=progress,

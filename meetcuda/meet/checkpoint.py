@@ -61,7 +61,9 @@ class Checkpoint:
         self.saved = {job.seed: _Saved() for job in jobs}
         setup = jobs[0].setup
         self.settings = setup.deciding_settings() | {"seeds": sorted(self.saved)}
-        self.manifest = {"settings": self.settings, "preset": setup.preset}
+        self.manifest: Manifest = {"settings": self.settings, "preset": setup.preset}
+        if setup.schedule.sequence:
+            self.manifest["time_scale"] = setup.schedule.scale
 
     @contextmanager
     def resumed(self, backend: Backend | None = None) -> Iterator[None]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from meetcuda.arguments import listed, plain
 from meetcuda.backends.layout import PATHWAYS, PROBE_VARIABLES, Shape
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, warn
 from meetcuda.limits import MAX_BLOCKS
 from meetcuda.meet.changes import check_changes
 from meetcuda.meet.recording import Recording
@@ -219,15 +219,18 @@ def as_schedule(
 ) -> Schedule:
     """From a built-in name, a file, or blocks. `time_scale` is for real trials that name none."""
     schedule = plain(schedule)
-    if isinstance(schedule, Schedule):
-        return schedule
-    if isinstance(schedule, str) and schedule in SCHEDULES:
-        return SCHEDULES[schedule]
-    if isinstance(schedule, str | PathLike):
-        path = Path(schedule)
+    is_built_in = isinstance(schedule, str) and schedule in SCHEDULES
+    path = Path(schedule) if isinstance(schedule, str | PathLike) and not is_built_in else None
+    if reading is not None and (path is None or path.suffix.lower() == ".toml"):
+        warn("the options for reading have no effect: they are for a file of real trials")
+    if path:
         if not path.suffix and not path.exists():
             check_known("schedule", str(schedule), SCHEDULES)
         return read_schedule(path, parameters, reading, plain(preset), time_scale)
+    if isinstance(schedule, Schedule):
+        return schedule
+    if isinstance(schedule, str):
+        return SCHEDULES[schedule]
     return Schedule(tuple(listed("blocks", schedule, MAX_BLOCKS)))
 
 
