@@ -13,7 +13,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError, option, warn
 from meetcuda.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINES, check_limit
 from meetcuda.storage.numbers import UNITS, as_ms, as_share, decimal_marks, parse_quantity
 from meetcuda.storage.sheets import frame_lines, is_workbook, workbook_sheets
@@ -38,7 +38,7 @@ def tidy(text: str) -> str:
 
 def encoding_advice(shown: str, guessed: bool) -> str:
     if (guessed and not shown.isascii()) or re.search(r"\ufffd|[ÂÃÐÑ][^\x00-\x7f]", shown):
-        return ". If these look garbled, name the file's encoding with --encoding"
+        return f". If these look garbled, name the file's encoding with {option('encoding')}"
     return ""
 
 
@@ -211,8 +211,8 @@ def read_tables(
         text = read_text(path, encoding)
         check_limit(f"lines in {path}", max(map(text.content.count, "\r\n")), MAX_LINES)
         check_limit(f"cells in {path}", max(map(text.content.count, DELIMITERS)), MAX_CELLS)
-        readings = ((d, _tidied(path, _lines(path, text.content, d))) for d in DELIMITERS)
-        return [_under_header(path, readings, headers, text.guessed)], []
+        splits = ((d, _tidied(path, _lines(path, text.content, d))) for d in DELIMITERS)
+        return [_under_header(path, splits, headers, text.guessed)], []
     tables, others, errors = [], [], []
     for name, lines in workbook_sheets(path, sheet):
         try:
@@ -220,7 +220,8 @@ def read_tables(
             tables.append(replace(_under_header(path, [("\t", rows)], headers), sheet=name))
         except InputError as error:
             others.append(name)
-            errors += [error] * (lines is not None)
+            if lines is not None:
+                errors.append(error)
             if not (tables or isinstance(error, NoHeaderError)):
                 raise
     if not tables:
@@ -239,7 +240,7 @@ def frame_table(frame: Any, name: Path, headers: Headers) -> CellTable:
 
 def _under_header(
     path: Path,
-    readings: Iterable[tuple[str, Iterator[Row]]],
+    splits: Iterable[tuple[str, Iterator[Row]]],
     headers: Headers,
     guessed: bool = False,
     has_comments: bool = True,
@@ -247,7 +248,7 @@ def _under_header(
     """One name alone is weak evidence, as a title may be just that. So it counts last."""
     widest: list[str] = []
     weak: list[tuple[list[CellColumn], Iterable[Row], str]] = []
-    for delimiter, rows in readings:
+    for delimiter, rows in splits:
         top = list(islice(rows, HEADER_WITHIN_ROWS))
         for place, row in enumerate(top):
             # NumPy and MNE write their header as a comment, the last before the data.
@@ -260,7 +261,8 @@ def _under_header(
             candidate = columns, chain(top[place + 1 :], rows), delimiter
             if any(len(names) > 1 for names in met):
                 return _checked(path, *candidate, guessed, has_comments)
-            weak += [candidate] * bool(met or not headers)
+            if met or not headers:
+                weak.append(candidate)
             widest = max(widest, row.cells, key=len)
     if weak:
         best = max(weak, key=lambda candidate: len(candidate[0]))

@@ -23,6 +23,7 @@ SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 NUL = "\u2400"
 """It stands for a NUL byte, so that a cell with one is no other cell's label or number."""
 MAX_KEY_DOTS = 100
+_LOOKALIKE_KINDS = ("Zs", "Cf", "Pi", "Pf", "Pd")  # spaces, invisibles, quotation marks, dashes
 # An amplifier may leave a few NUL bytes in a marker. Binary files are full of them.
 MAX_NUL_SHARE = 0.05
 
@@ -97,12 +98,6 @@ def _lookalike(lines: list[str], error: ValueError) -> str:
     for character in line:
         if character in "\u00a0\u202f\u2007":
             return "; that line has a non-breaking space, so retype its spaces"
-        if not character.isascii() and unicodedata.category(character) in (
-            "Zs",
-            "Cf",
-            "Pi",
-            "Pf",
-            "Pd",
-        ):
+        if not character.isascii() and unicodedata.category(character) in _LOOKALIKE_KINDS:
             return f"; that line has a {unicodedata.name(character).lower()}, so retype it"
     return ""

@@ -106,7 +106,7 @@ def test_one_run_is_learned_once(add, tmp_path):
     table, starts = runs(tmp_path)
     assert (starts, list(table.attrs["ledger"]["files"]["left_out"])) == ([1], ["repeating a run"])
     add("sub-01/eeg/sub-01_task-x_run-01_events.tsv", 12)
-    with pytest.warns(UserWarning, match="those of eeg, and --datatype func"):
+    with pytest.warns(UserWarning, match="those of eeg, and datatype=.func"):
         assert runs(tmp_path)[1] == [12]
     assert runs(tmp_path, datatype="func")[1] == [1]
 
@@ -132,6 +132,6 @@ def test_onsets_beyond_the_recording_are_refused(add, tmp_path):
     add("sub-01/eeg/sub-01_task-x_events.tsv", {"onset": [1025, 1300], "trial_type": "A"})
     facts = {"SamplingFrequency": 500, "RecordingDuration": 45}
     add("sub-01/eeg/sub-01_task-x_eeg.json", json.dumps(facts))
-    with pytest.raises(meetcuda.InputError, match="--sample-rate 500"):
+    with pytest.raises(meetcuda.InputError, match="sample_rate=500"):
         runs(tmp_path)
     assert runs(tmp_path, sample_rate=500)[0].isi_ms[1] == 550

@@ -37,7 +37,7 @@ def test_toml_that_only_looks_right(read, old, new, message):
 @pytest.mark.parametrize("options", [{"events": ["тон"]}, {"event_column": "тип"}])
 def test_garbled_labels_suggest_the_encoding(read, options):
     text = "тип,event,isi\nтон,тон,30\n"
-    with pytest.raises(InputError, match="--encoding"):
+    with pytest.raises(InputError, match="encoding="):
         read("a.csv", text, "cp1251", **options)
     assert read("a.csv", text, "cp1251", encoding="cp1251", **options).events == ("тон",)
 

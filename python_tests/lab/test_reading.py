@@ -211,10 +211,10 @@ def test_runs_share_one_model_and_groups_one_time_scale(read):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("subID,event,isi\n1,A,30\n2,A,30", {}, "add --by subID"),
-        ("cue_colour,event,isi\nred,A,30\nblue,A,30", {}, "add --cue-column cue_colour"),
+        ("subID,event,isi\n1,A,30\n2,A,30", {}, "add by=.subID"),
+        ("cue_colour,event,isi\nred,A,30\nblue,A,30", {}, "add cue_column=.cue_colour"),
         ("event,isi\nA,0\nB,0", {}, "every latency is 0"),
-        ("event,cueFrames\nA,12", {"isi_column": "cueFrames"}, "add --frame-rate"),
+        ("event,cueFrames\nA,12", {"isi_column": "cueFrames"}, "add frame_rate="),
         ("event,isi\nA,30\nnone,\nnone,", {}, "2 of 3 trials are omissions"),
         ("event,isi\ntone,30\ntone.,30", {}, "'tone.' is not read as 'tone'"),
         (
@@ -223,16 +223,16 @@ def test_runs_share_one_model_and_groups_one_time_scale(read):
             "is not read as 'oddball'",
         ),
         ("event\nA\nB", {}, "there are no latencies"),
-        ("event,isi\n" + "A,30\n" * 20 + "A,9000", {}, "row 22.*--max-latency"),
+        ("event,isi\n" + "A,30\n" * 20 + "A,9000", {}, "row 22.*max_latency="),
         (CODES, VALUE | {"cue": "S 41", "events": "S 5?"}, "row 6.*belongs to no trial"),
         ("event,isi\n" + "A,400\nA,800\n" * 50 + "A,3500", {}, "row 102.*compress all the others"),
         ("event,isi\n" + "A,3500\n" * 18 + "A,3800\n" * 2, {}, "hardly tell them apart"),
-        ("ID,trial,event,isi\n" + counting("002") + counting("014"), {}, "add --by ID"),
-        ("code,n,event,isi\n" + counting("x") + counting("y"), {}, "'n' starts again.*--by code"),
+        ("ID,trial,event,isi\n" + counting("002") + counting("014"), {}, "add by=.ID"),
+        ("code,n,event,isi\n" + counting("x") + counting("y"), {}, "'n' starts again.*by=.code"),
         ("who,event,isi\nkT4,A,30\nKt4,A,30", {"by": "who"}, "differ only in case"),
         ("event,isi,rt\nA,30,\n,,4\nB,30,", {}, "row 3.*left out, as screens"),
         ("event,isi,who\nA,30,p\n,,p\nB,30,p", {}, "row 3.*taken as omissions"),
-        ("event,isi,ok\nA,30,1\nA,30,0\nB,30,1", {"where": "ok=1"}, "removed 1 trial.*--fit-where"),
+        ("event,isi,ok\nA,30,1\nA,30,0\nB,30,1", {"where": "ok=1"}, "removed 1 trial.*fit_where="),
         (
             "event,isi,start\nA,30,1000\nnone,,\nA,30,3000",
             {"onset_column": "start"},
@@ -242,7 +242,7 @@ def test_runs_share_one_model_and_groups_one_time_scale(read):
         (
             events((1000, 0, "A"), (1275, 0, "A")),
             VALUE | {"stream": True},
-            "275 s apart.*--sample-rate",
+            "275 s apart.*sample_rate=",
         ),
         (
             events(*((2 * n, 0, "n/a" if n == 3 else "A") for n in range(8))),
@@ -339,7 +339,7 @@ def test_jitter_names_the_remedy(recwarn):
     def warns(latencies, preset):
         recwarn.clear()
         meetcuda.regressors(pd.DataFrame({"event": "A", "isi": latencies}), preset=preset, **TINY)
-        return any("--preset steady" in str(warning.message) for warning in recwarn)
+        return any('preset="steady"' in str(warning.message) for warning in recwarn)
 
     assert warns([40, 130] * 10, "tuned")
     assert not warns([40, 130] * 10, "steady")

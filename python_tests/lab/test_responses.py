@@ -28,7 +28,7 @@ def test_a_press_before_its_event_is_timed_from_the_cue():
         ]
     )
     options = {"cue": "pair", "events": "win", "response": "left,right"}
-    with pytest.raises(InputError, match=r"3 of 3 responses come before.*--rt-from cue"):
+    with pytest.raises(InputError, match=r"3 of 3 responses come before.*rt_from=.cue"):
         meetcuda.trials(rows, **options)
     table = meetcuda.trials(rows, rt_from="cue", **options)
     assert table.rt_ms.tolist() == [600] * 3

@@ -128,7 +128,7 @@ def test_a_mended_table_is_taken_as_it_stands():
     table.loc[0, ["event", "isi_ms"]] = "buzz", 300
     again = meetcuda.trials(table.drop(index=1))
     assert (again.event[0], again.channel[0], again.trial.max()) == ("buzz", 3, len(table) - 1)
-    with pytest.raises(meetcuda.InputError, match="already read; leave out --cue"):
+    with pytest.raises(meetcuda.InputError, match="already read; leave out cue="):
         meetcuda.trials(table, cue="cue")
     with pytest.raises(meetcuda.InputError, match="two trials with this number"):
         meetcuda.trials(pd.concat([table, table]))

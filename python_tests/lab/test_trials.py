@@ -61,7 +61,7 @@ def test_a_table_of_trials(read, text):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (EVENTS, {}, "give the cue's label with --cue: the labels are 'cue', 'tone'"),
+        (EVENTS, {}, "give the cue's label with cue=: the labels are 'cue', 'tone'"),
         (EVENTS, {"cue": "fixation"}, "no row labelled 'fixation'"),
         (EVENTS, {"cue": "cue"}, "row 4, column 'trial_type': 'button' follows 'tone'"),
         (EVENTS, BIDS | {"time_scale": 1}, "row 7, column 'onset': .* lower time_scale"),
@@ -69,7 +69,7 @@ def test_a_table_of_trials(read, text):
         (EVENTS.replace("1.6", "1.1"), BIDS, "row 3, .* before its cue has ended"),
         (EVENTS.replace("1.6", "n/a"), BIDS, "row 3, column 'onset'"),
         (EVENTS.replace("5.0\t0.2", "5.0\tn/a"), BIDS, "row 5, column 'duration'"),
-        ("event,isi\ntone,0.4\nflash,1.2", {}, "row 2, column 'isi': .* --unit s"),
+        ("event,isi\ntone,0.4\nflash,1.2", {}, "row 2, column 'isi': .* unit=.s"),
         ("event,isi\ntone,\n", {}, "row 2, column 'isi': it is empty"),
         ("event,isi\ntone,30\n,40", {}, "row 3, column 'event'"),
         ("event,isi\ntone,30\nTotal,30", {}, "row 3, column 'event': .* summary"),

@@ -81,11 +81,8 @@ def timing_of_readout(
         steps = (onsets[..., None] + np.arange(window))[..., None]
         return {"strength": np.take_along_axis(when, steps, -2).mean(axis=-2, dtype=np.float64)}
     # NumPy's order of adding depends on the layout in memory, and so would the last bit.
-    when, onsets, pieces = (
-        np.ascontiguousarray(when).reshape(-1, *when.shape[-2:]),
-        onsets.ravel(),
-        [],
-    )
+    when = np.ascontiguousarray(when).reshape(-1, *when.shape[-2:])
+    onsets, pieces = onsets.ravel(), []
     for some in (slice(first, first + _CHUNK) for first in range(0, len(when), _CHUNK)):
         sums = np.pad(when[some].cumsum(axis=1, dtype=np.float64), ((0, 0), (1, 0), (0, 0)))
         piece = timing_of_onsets((sums[:, window:] - sums[:, :-window]) / window, onsets[some])
@@ -138,7 +135,7 @@ class Regressors:
         names += ["surprise", "identity_error"]
         if self._timing:
             names += ["timing_error", "expectation", "timing_surprise", "hazard"]
-            names += ["readiness"] * readiness
+            names += ["readiness"] if readiness else []
         return {name: self[name] for name in names}
 
     def _of_event(self, values: np.ndarray) -> np.ndarray:

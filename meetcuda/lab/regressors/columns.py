@@ -124,7 +124,7 @@ def regressor_table(table: TrialTable, regressors: Sequence[Columns]) -> pd.Data
         else:
             kept = values if values.dtype == object else values.astype(float)
             heading = own_name(name, about.events)
-            columns.setdefault(PREFIX * (heading in regressors[0]) + heading, kept)
+            columns.setdefault(PREFIX + heading if heading in regressors[0] else heading, kept)
     if known := [name for name in _WHO if name in identity and name not in columns]:
         columns |= {name: identity[name] for name in (*known, "run")}
     return pd.DataFrame({name: as_series(values) for name, values in columns.items()})
@@ -136,16 +136,14 @@ def describe_columns(
     meanings = MEANINGS | _WHO
     for name in events:
         meanings[f"p_{name}"] = (f"Probability of {name}, from earlier trials only.", None)
-        meanings[f"latency_{name}"] = (
-            f"Expected latency of {name}, from earlier trials only.",
-            _TIME,
-        )
+        latency = f"Expected latency of {name}, from earlier trials only."
+        meanings[f"latency_{name}"] = (latency, _TIME)
     described: dict[str, dict[str, Any]] = {}
     for column in table.columns:
         text, units = meanings.get(column, ("From the experiment's own files.", None))
-        described[column] = {"Description": text} | (
-            {"Units": units.replace(_TIME, unit)} if units else {}
-        )
+        described[column] = {"Description": text}
+        if units:
+            described[column]["Units"] = units.replace(_TIME, unit)
     if "event" in described:
         described["event"]["Levels"] = {as_text(name): name for name in events}
     return described

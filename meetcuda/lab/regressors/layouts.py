@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from meetcuda.arguments import listed
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, option
 from meetcuda.task.schedule import MS_PER_UNIT
 
 OMISSION_LABEL = "omission"
@@ -20,27 +20,25 @@ def in_seconds(table: pd.DataFrame) -> pd.DataFrame:
         raise InputError("this table did not come from meetcuda.regressors, or has lost its attrs")
     if not {"onset", "duration"} <= set(table.columns):
         raise InputError(
-            "this format needs an onset for every trial; name them with --onset-column, or write "
-            "a .tsv file with --format table"
+            f"this format needs an onset for every trial; name them with {option('onset_column')}, "
+            f"or write a .tsv file with {option('format', 'table')}"
         )
-    for trial in table["trial"][table["onset"].isna()][:1]:
-        raise InputError(f"this format needs an onset for every trial, and trial {trial} has none")
-    about = table.attrs["meetcuda"]
-    for name in (
-        name
-        for name in (*about["by"], "session", "run")
-        if name in table and table[name].nunique() > 1
-    ):
+    if lacking := table["trial"][table["onset"].isna()].tolist():
         raise InputError(
-            f"the table holds several values of {name!r}, each with its own clock; select one"
+            f"this format needs an onset for every trial, and trial {lacking[0]} has none"
+        )
+    about = table.attrs["meetcuda"]
+    if mixed := [
+        n for n in (*about["by"], "session", "run") if n in table and table[n].nunique() > 1
+    ]:
+        raise InputError(
+            f"the table holds several values of {mixed[0]!r}, each with its own clock; select one"
         )
     seconds, converted = MS_PER_UNIT[about["unit"]] / 1000, table.copy()
+    factors = {about["unit"]: seconds, f"1/{about['unit']}": 1 / seconds}
     for name in table.columns:
-        if (units := table.attrs.get(name, {}).get("Units")) in (
-            about["unit"],
-            f"1/{about['unit']}",
-        ):
-            converted[name] = table[name] * (seconds if units == about["unit"] else 1 / seconds)
+        if factor := factors.get(table.attrs.get(name, {}).get("Units")):
+            converted[name] = table[name] * factor
     return converted
 
 
@@ -103,11 +101,8 @@ def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> 
         ['cue', 'flash', 'omission', 'surprise', 'timing_surprise', 'tone']
     """
     trials, about = in_seconds(table), table.attrs["meetcuda"]
-    names = (
-        [m for m in MODULATORS if m in trials]
-        if modulators is None
-        else listed("modulators", modulators, 100)
-    )
+    usual = [name for name in MODULATORS if name in trials]
+    names = usual if modulators is None else listed("modulators", modulators, 100)
     for name in names:
         check_known("modulator", name, list(trials.select_dtypes("number").columns))
     parts = [outcomes := _outcomes(trials, about)]
@@ -120,17 +115,14 @@ def glm_events(table: pd.DataFrame, modulators: Sequence[str] | None = None) -> 
         for n in names
     ]
     conditions = [name for part in parts for name in part["trial_type"].unique()]
-    for name in (name for name in conditions if conditions.count(name) > 1):
-        raise InputError(
-            f"two conditions would be named {name!r}; rename the event with NAME={name}"
-        )
+    if twice := next((name for name in conditions if conditions.count(name) > 1), None):
+        raise InputError(f"two conditions would be named {twice!r}; rename the event: NAME={twice}")
     return pd.concat(parts).sort_values("onset", kind="stable", ignore_index=True)
 
 
 def _expected_latency(trials: pd.DataFrame, events: Sequence[str]) -> pd.Series:
     if f"latency_{events[0]}" not in trials:
-        return pd.Series(
-            (trials["event_onset"] - trials["onset"] - trials["duration"]).mean(), trials.index
-        )
+        waits = trials["event_onset"] - trials["onset"] - trials["duration"]
+        return pd.Series(waits.mean(), trials.index)
     weighted = sum(trials[f"p_{event}"] * trials[f"latency_{event}"] for event in events)
     return weighted / sum(trials[f"p_{event}"] for event in events)

@@ -28,28 +28,9 @@ IGNORED = ".bidsignore"
 # The validator allows desc- on the events of EEG and the like, but not on those of a scan.
 _NOT_IN_BIDS = re.compile(r"(^|/)(func|pet|perf|anat|dwi)/[^/]*_events$|_regressors$")
 # PyBIDS takes a sidecar's keys as tags, and refuses one that is also an entity of the file's name.
-_ENTITIES = frozenset(
-    [
-        "subject",
-        "session",
-        "task",
-        "run",
-        "acquisition",
-        "ceagent",
-        "direction",
-        "reconstruction",
-        "echo",
-        "desc",
-        "recording",
-        "space",
-        "part",
-        "tracer",
-        "sample",
-        "tracksys",
-        "datatype",
-        "suffix",
-        "extension",
-    ]
+_ENTITIES = re.compile(
+    "subject|session|task|run|acquisition|ceagent|direction|reconstruction|echo|desc|recording|"
+    "space|part|tracer|sample|tracksys|datatype|suffix|extension"
 )
 RunFacts = Mapping[str, Any]
 """One entry of `columns.recordings`."""
@@ -83,19 +64,15 @@ class Destination:
         else:
             check_table_paths(path, overwrite)
             if format != "table" and len(recordings) > 1:
-                raise InputError(
-                    f"each of the {len(recordings)} runs needs a file of its own, so --out must "
-                    "be a folder"
-                )
+                runs = f"each of the {len(recordings)} runs needs a file of its own"
+                raise InputError(f"{runs}, so {path} must be a folder")
         for file in (*(self.tables() if in_folder else ()), *(self.signals() if signal else ())):
             for output in (file, _sidecar(file)) if file.parent.exists() else ():
                 check_output(output, overwrite)
         return self
 
     def _check_folder(self) -> None:
-        nearest = next(
-            folder for folder in (self.path, *self.path.absolute().parents) if folder.exists()
-        )
+        nearest = next(filter(Path.exists, (self.path, *self.path.absolute().parents)))
         check_output(nearest / ".meetcuda", overwrite=True)
         description = self.path / DESCRIPTION
         if description.exists() and b'"meetcuda"' not in description.read_bytes():
@@ -161,10 +138,8 @@ class Destination:
         if not (self.path / DESCRIPTION).exists():
             facts = {"Name": "meetcuda regressors", "BIDSVersion": "1.10.0"}
             made_by = [{"Name": "meetcuda", "Version": __version__}]
-            write_json(
-                self.path / DESCRIPTION,
-                facts | {"DatasetType": "derivative", "GeneratedBy": made_by},
-            )
+            origin = {"DatasetType": "derivative", "GeneratedBy": made_by}
+            write_json(self.path / DESCRIPTION, facts | origin)
         files = [*self.tables(), *(self.signals() if signal else ())]
         stems = [file.relative_to(self.path).as_posix().partition(".")[0] for file in files]
         shared = len({recording["file"] for recording in self.recordings}) < len(self.recordings)
@@ -191,9 +166,8 @@ class Destination:
         if self.format == "table":
             return table, _for_pybids(table.attrs) if self.in_folder else table.attrs
         rows = bids_events(table) if self.format == "bids" else glm_events(table, modulators)
-        about = {k: v for k, v in table.attrs["meetcuda"].items() if k != "recordings"} | {
-            "unit": "s"
-        }
+        about = table.attrs["meetcuda"] | {"unit": "s"}
+        about.pop("recordings", None)
         described: dict[str, Any] = {"Description": "What the model expected before each trial."}
         described |= describe_columns(rows, about["events"], "s")
         if self.format == "bids":
@@ -205,8 +179,8 @@ class Destination:
 
 
 def _for_pybids(sidecar: Mapping[str, Any]) -> dict[str, Any]:
-    kept = {key: value for key, value in sidecar.items() if key not in _ENTITIES}
-    moved = {key: value for key, value in sidecar.items() if key in _ENTITIES}
+    kept = {key: value for key, value in sidecar.items() if not _ENTITIES.fullmatch(key)}
+    moved = {key: value for key, value in sidecar.items() if key not in kept}
     return kept | {"meetcuda": sidecar["meetcuda"] | {"columns": moved}}
 
 
@@ -239,11 +213,7 @@ def _write_signal(path: Path, signal: pd.DataFrame) -> None:
     values = signal.filter(regex="^prediction_")
     text = values.to_csv(sep="\t", header=False, index=False, float_format="%.5g")
     write_bytes(path, gzip.compress(text.encode(), compresslevel=3, mtime=0))
-    about = {
-        "SamplingFrequency": signal.attrs["rate"],
-        "StartTime": 0,
-        "Columns": list(values.columns),
-    }
+    about = {"SamplingFrequency": signal.attrs["rate"], "StartTime": 0, "Columns": list(values)}
     meaning = {"Description": "The model's prediction that an event is under way."}
     write_json(_sidecar(path), about | meaning | dict.fromkeys(values.columns, meaning))
 
@@ -272,6 +242,4 @@ def save_regressors(
     """
     known = table.attrs.get("meetcuda", {}).get("recordings", [])
     recordings = [r for r, rows in zip(known, _by_run(table, known), strict=True) if len(rows)]
-    Destination.create(Path(path), format, recordings, overwrite).write(
-        table, modulators=modulators
-    )
+    Destination.create(Path(path), format, recordings, overwrite).write(table, None, modulators)

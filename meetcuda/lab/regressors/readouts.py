@@ -68,9 +68,8 @@ class Request:
         """Without feedback the two readouts learn apart, so one run serves a rate of each."""
         length, jobs = max(len(self.what_rates), len(self.when_rates)), []
         for what, when in islice(zip(cycle(self.what_rates), cycle(self.when_rates)), length):
-            p = self.setup.parameters.model_copy(
-                update={"learning_rate_what": what, "learning_rate_when": when}
-            )
+            rates = {"learning_rate_what": what, "learning_rate_when": when}
+            p = self.setup.parameters.model_copy(update=rates)
             setup = replace(self.setup, parameters=p, recording=Recording(traces=bool(self.parts)))
             jobs.append(Job(setup, self.seed))
         return jobs
@@ -84,9 +83,8 @@ class Request:
         previous = latest_trials(trials.cue, trials.cue)
         before = when[previous]
         before[previous < 0] = UNTRAINED
-        return {"what": what} | timing_of_readout(
-            before, trials.isi_steps, p.steps(p.event_ms), self.parts
-        )
+        timing = timing_of_readout(before, trials.isi_steps, p.steps(p.event_ms), self.parts)
+        return {"what": what} | timing
 
     def joined(self, runs: Sequence[Readouts]) -> Readouts:
         counts = dict.fromkeys(self.parts, len(self.when_rates)) | {"what": len(self.what_rates)}
@@ -140,9 +138,8 @@ class ReadoutPlan:
             )
             return collector.readouts()
 
-        with as_finished(
-            ThreadPoolExecutor(side_by_side), one_pass, self.passes, side_by_side + 1, stop
-        ) as results:
+        pool = ThreadPoolExecutor(side_by_side)
+        with as_finished(pool, one_pass, self.passes, side_by_side + 1, stop) as results:
             for readouts in results:
                 finished(readouts)
 
@@ -160,16 +157,12 @@ class ReadoutPlan:
             if job.failure:
                 raise DivergenceError(job.failure)
             request, place, length = owners.pop(job)
-            outputs = {
-                n: np.concatenate([part[n] for part in job.parts])
-                for n in ("what", "when")
-                if n in job.parts[0]
-            }
+            names = [name for name in ("what", "when") if name in job.parts[0]]
+            outputs = {name: np.concatenate([part[name] for part in job.parts]) for name in names}
             runs[request][place] = request.reduced(outputs["what"], outputs.get("when"))
             if len(runs[request]) == length:
-                finished(
-                    {request: request.joined([run for _, run in sorted(runs.pop(request).items())])}
-                )
+                in_order = [run for _, run in sorted(runs.pop(request).items())]
+                finished({request: request.joined(in_order)})
 
         self.workers.run(jobs(), reduce, lambda job, trials: count(0 if owners[job][1] else trials))
 
@@ -211,9 +204,8 @@ class _Collector:
     def add(self, sequences: slice, trials: slice, what: np.ndarray, when: np.ndarray) -> None:
         found = {"what": what}
         if self.parts:
-            found |= timing_of_readout(
-                when, self.coming[sequences, :, trials], self.window, self.parts
-            )
+            onsets = self.coming[sequences, :, trials]
+            found |= timing_of_readout(when, onsets, self.window, self.parts)
         for name, values in found.items():
             shape = (len(self.requests), values.shape[1], self.coming.shape[2], *values.shape[3:])
             with self.lock:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, option
 from meetcuda.lab.trials.assembly import Failures, assemble
 from meetcuda.lab.trials.ledger import Ledger
 from meetcuda.lab.trials.notes import warn_of_oddities
@@ -21,9 +21,7 @@ def trial_headers(options: TrialOptions) -> list[list[str]]:
     """The columns that mark an events file, and a table of trials with or without latencies."""
     events_file = [options.onset_column, options.event_column or "trial_type"]
     table = [options.event_column or "event", options.isi_column]
-    without_isi = [
-        [options.event_column or name] for name in ("event", *["trial_type"] * options.stream)
-    ]
+    without_isi = [table[:1], events_file[1:]] if options.stream else [table[:1]]
     return [events_file] if options.is_events_file else [table, events_file, *without_isi]
 
 
@@ -50,9 +48,8 @@ def read_experiment(
             f"{source.path} is a table from `meetcuda trials`, which holds a whole experiment; "
             "give it alone"
         )
-    attrs = (
-        source.frame.attrs if isinstance(source.frame, pd.DataFrame) else sidecar_of(source.path)
-    )
+    is_frame = isinstance(source.frame, pd.DataFrame)
+    attrs = source.frame.attrs if is_frame else sidecar_of(source.path)
     return from_stored(first, attrs, options), paths
 
 
@@ -114,7 +111,8 @@ def with_answers(
     if rt_from is not None:
         check_known("value of rt_from", rt_from, ("event", "cue"))
     if response is None and (rt_from or of or rt_range):
-        raise InputError("--rt-from, --of and --rt-range are about a response; add --response")
+        given_alone = ", ".join(map(option, ("rt_from", "of", "rt_range")))
+        raise InputError(f"{given_alone} are about a response; add {option('response')}")
     window = None if rt_range is None else reaction_range(rt_range)
     table, paths = read_experiment(given, options, response)
     if response is not None:

@@ -1,7 +1,7 @@
 """Takes every source through its design, and joins their runs into the one table."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +10,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError, option, warn
 from meetcuda.lab.trials.carried import carried_columns
 from meetcuda.lab.trials.design import Design, check_kind
 from meetcuda.lab.trials.events_file import EventsFile
@@ -23,6 +23,7 @@ from meetcuda.lab.trials.rows import REMOVED, SourceRows
 from meetcuda.lab.trials.sources import Source
 from meetcuda.lab.trials.trial_rows import TrialRows
 from meetcuda.lab.trials.trial_table import (
+    COLUMNS,
     TIMES,
     About,
     TrialTable,
@@ -72,7 +73,7 @@ def assemble(
     for source, sheets in read:
         with failures.of(source):
             for table in sheets:
-                file = source.file + f" [{table.sheet}]" * (len(sheets) > 1)
+                file = f"{source.file} [{table.sheet}]" if len(sheets) > 1 else source.file
                 tables.append(rows := SourceRows(source, table, options, file))
                 check_kind(rows)
                 for column in column_names(options.keep, table.find):
@@ -170,7 +171,7 @@ def _checked_groups(
 
 
 def _note_gaps(pieces: Sequence[Piece], design: Design) -> None:
-    """The participant saw the trials that --where cuts from the middle of a run."""
+    """The participant saw the trials that `where` cuts from the middle of a run."""
     cut = 0
     for source, own in groupby(pieces, lambda piece: piece.source):
         role = design.cues if source.options.is_events_file else design.events
@@ -195,10 +196,9 @@ def _count(
         for finding in rows.findings:
             ledger.find(finding)
     ledger.rows_used += sum(len(np.union1d(p.trials["row"], p.trials["cue_row"])) for p in pieces)
-    if lost := {s.run.participant for s in spared} - {
-        p.source.source.run.participant for p in pieces
-    }:
-        ledger.find(f"--where left no trial of {listing(sorted(filter(None, lost)))}.")
+    people = {piece.source.source.run.participant for piece in pieces}
+    if lost := {source.run.participant for source in spared} - people:
+        ledger.find(f"{option('where')} left no trial of {listing(sorted(filter(None, lost)))}.")
 
 
 def _joined(
@@ -220,21 +220,16 @@ def _joined(
         "file": np.array([piece.source.file for piece in pieces], object),
     }
     columns = {column: np.repeat(values, lengths) for column, values in each_piece.items()}
-    others = sorted(
-        Counter(c for p in pieces for c in p.trials).keys()
-        - {"row", "cue_row", "cue", "event", *TIMES}
-    )
+    others = sorted({column for p in pieces for column in p.trials} - {"cue_row", *COLUMNS})
     for column in ("cue", "event", *TIMES, *others):
         columns[column] = np.concatenate(
             [p.trials.get(column, np.full(len(p), math.nan)) for p in pieces]
         )
-    columns["row"] = np.array(
-        [p.source.table.rows[r].number for p in pieces for r in p.trials["row"]]
-    )
+    numbers = [p.source.table.rows[row].number for p in pieces for row in p.trials["row"]]
+    columns["row"] = np.array(numbers)
     limits = [(options.max_latency or math.inf) * MS_PER_UNIT[piece.unit] for piece in pieces]
-    columns["isi_ms"][(columns["isi_ms"] > np.repeat(limits, lengths)) | options.no_latency] = (
-        math.nan
-    )
+    untimed = (columns["isi_ms"] > np.repeat(limits, lengths)) | options.no_latency
+    columns["isi_ms"][untimed] = math.nan
     if options.transitions:
         columns["cue"] = previous_stimuli(columns["event"], np.cumsum([0, *lengths[:-1]]))
 
@@ -244,9 +239,8 @@ def _joined(
         if not grouping.are_facts[place]:
             by[given] = users_column(first.table.column(given).heading)
         else:
-            by[given] = (
-                key if (key := column_key(given)) in ("participant", "file") else users_column(key)
-            )
+            key = column_key(given)
+            by[given] = key if key in ("participant", "file") else users_column(key)
         if by[given] not in columns:
             keys = np.array([piece.key[place] for piece in pieces], object)
             carried[by[given]] = np.repeat(identities(keys), lengths)

@@ -5,6 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -112,14 +113,10 @@ class BidsFolder:
             for identity in recorded.keys() - {table.identity for table in own}:
                 name = recorded[identity]
                 serving = [t for t in (*self.tables(suffix, self.shared), *own) if t.serves(name)]
-                nearest = max(
-                    serving, key=lambda t: (len(t.path.parts), len(t.entities)), default=None
-                )
-                inherited.add(nearest)
-                stem = "_".join(
-                    f"{k}-{v}" for k, v in name.entities.items() if k not in _OF_ONE_RUN
-                )
-                yield BidsName(name.path.with_name(f"{stem}_{suffix}.tsv")), nearest
+                serving.sort(key=lambda table: (-len(table.path.parts), -len(table.entities)))
+                inherited.add(nearest := next(iter(serving), None))
+                pairs = [f"{k}-{v}" for k, v in name.entities.items() if k not in _OF_ONE_RUN]
+                yield BidsName(name.path.with_name("_".join([*pairs, f"{suffix}.tsv"]))), nearest
             for table in own:
                 if table.identity in recorded or not (
                     table in inherited or any(map(table.serves, recorded.values()))
@@ -129,15 +126,12 @@ class BidsFolder:
     def recording_facts(self, run: BidsName) -> dict[str, Any]:
         """What the sidecars of this run's EEG or MEG say."""
         names = (*self.shared, *self.files.get(run.path.parts[0], ()))
-        sidecars = [n for n in names if n.path.name.endswith(f"_{run.datatype}.json")]
+        ending = f"_{run.datatype}.json"
+        sidecars = [n for n in names if n.path.name.endswith(ending) and n.serves(run)]
         facts: dict[str, Any] = {}
         for name in sorted(sidecars, key=lambda name: len(name.path.parts)):
-            try:
-                facts |= (
-                    json.loads((self.root / name.path).read_bytes()) if name.serves(run) else {}
-                )
-            except (OSError, ValueError, TypeError):
-                continue  # these facts only serve a check
+            with suppress(OSError, ValueError, TypeError):  # these facts only serve a check
+                facts |= json.loads((self.root / name.path).read_bytes())
         return facts
 
     def run_time(self, run: BidsName) -> pd.Timestamp | None:

@@ -11,7 +11,7 @@ from meetcuda.lab.trials.rows import RunTrials, SourceRows
 from meetcuda.lab.trials.trial_table import narrowed, users_column
 from meetcuda.storage.cells import CellColumn, column_key
 
-StretchResult = tuple[Cells, np.ndarray, np.ndarray]
+FileColumn = tuple[Cells, np.ndarray, np.ndarray]
 """A table's column, the rows of its trials, and those trials' places among all."""
 
 
@@ -24,7 +24,7 @@ def carried_columns(
         places = count + np.arange(len(trials["row"]))
         by_source[source].append(np.array([trials["row"], trials["cue_row"], places]))
         count += len(places)
-    parts: dict[str, list[StretchResult]] = {}
+    parts: dict[str, list[FileColumn]] = {}
     for source, own in by_source.items():
         rows, cue_rows, places = np.hstack(own)
         for heading, column in _headings(source, list(parts)).items():
@@ -56,7 +56,7 @@ def _headings(source: SourceRows, known: Sequence[str]) -> dict[str, CellColumn]
     return headings
 
 
-def _typed(parts: Sequence[StretchResult], count: int) -> tuple[np.ndarray, str]:
+def _typed(parts: Sequence[FileColumn], count: int) -> tuple[np.ndarray, str]:
     """Numbers if every file has them in one unit, and else the text as it stands."""
     typed = [cells.typed(rows) for cells, rows, _ in parts]
     units = {found[1] for found in typed if found and not np.isnan(found[0]).all()}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError, option, warn
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.order import SHORTEST_TRIAL_MS
@@ -15,7 +15,6 @@ LONGEST_TRIAL_MS = 100_000
 PRESENTATION_COLUMNS, PRESENTATION_RATE = ("Event Type", "Code", "Time", "TTime"), 10_000
 # Onsets this many times the recording's length are no slip in its sidecar.
 BEYOND_THE_RECORDING = 10
-_REMEDY = "name their unit with --unit, or for samples or ticks, their rate with --sample-rate"
 
 
 @dataclass(frozen=True)
@@ -83,11 +82,8 @@ def rows_clock(
     if not (cells := source[options.onset_column] if named else source.get("onset")):
         return None
     given = rows[~cells.missing[rows]]
-    if not named and np.isnan(cells.numbers(given)).any():
-        warn(
-            f"{cells.at(given[np.isnan(cells.numbers(given))][0]).place}: this is no time, so the "
-            "onsets are not used"
-        )
+    if not named and (cell := cells.first(given[np.isnan(cells.numbers(given))])):
+        warn(f"{cell.place}: this is no time, so the onsets are not used")
         return None
     cells.require_numbers(given)
     # With a duration beside it this is BIDS, whose onsets are in seconds whatever else is.
@@ -105,7 +101,7 @@ def rows_clock(
         )
         source.findings.append(f"{finding[0].upper()}{finding[1:]}.")
         if other.unit == "ms" and options.unit != "ms":  # they may as well be samples
-            warn(f"{finding}; if they are samples, add --sample-rate")
+            warn(f"{finding}; if they are samples, add {option('sample_rate')}")
     _check(clock, given)
     return clock
 
@@ -116,11 +112,13 @@ def _check(clock: Clock, starts: np.ndarray) -> None:
         return
     length, rate = map(source.source.recording.get, ("RecordingDuration", "SamplingFrequency"))
     last = np.nanmax([0, *clock.onsets(starts)]) / 1000
+    remedy = (
+        f"name their unit with {option('unit')}, or for samples or ticks, their rate with "
+        f"{option('sample_rate', rate)}"
+    )
     if isinstance(length, int | float) and 0 < length * BEYOND_THE_RECORDING < last:
-        message = (
-            f"{source.table.path}: the onsets run to {last:g} s in a recording of {length:g} s; "
-            f"{_REMEDY}{f' {rate}' * bool(rate)}"
-        )
+        problem = f"the onsets run to {last:g} s in a recording of {length:g} s"
+        message = f"{source.table.path}: {problem}; {remedy}"
         if not source.options.unit:
             raise InputError(message)
         warn(message)
@@ -128,5 +126,5 @@ def _check(clock: Clock, starts: np.ndarray) -> None:
     if gap > LONGEST_TRIAL_MS or (gap < SHORTEST_TRIAL_MS / 5 and clock.unit == "ms"):
         warn(
             f"read in {clock.unit}, the onsets in {column.heading!r} put trials {gap / 1000:g} s "
-            f"apart; if that is wrong, {_REMEDY}"
+            f"apart; if that is wrong, {remedy}"
         )

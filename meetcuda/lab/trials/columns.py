@@ -47,6 +47,9 @@ class Cells:
     def at(self, row: int) -> Cell:
         return self.table.cell(self.table.rows[row], self.column)
 
+    def first(self, rows: np.ndarray) -> Cell | None:
+        return self.at(rows[0]) if len(rows) else None
+
     def among(self, words: Iterable[str]) -> np.ndarray:
         """True for each row that holds one of these, in any case."""
         words = frozenset(words)
@@ -92,8 +95,8 @@ class Cells:
 
     def require_numbers(self, rows: np.ndarray) -> np.ndarray:
         numbers = self.numbers(rows)
-        for row in rows[np.isnan(numbers)][:1]:
-            raise self.at(row).refuse(self._quantities.problems[self.codes[row]])
+        if len(unread := rows[np.isnan(numbers)]):
+            raise self.at(unread[0]).refuse(self._quantities.problems[self.codes[unread[0]]])
         return numbers
 
     def ms(self, rows: np.ndarray, unit: str) -> np.ndarray:
@@ -106,10 +109,10 @@ class Cells:
     def require(self, rows: np.ndarray, ms: np.ndarray, signed: bool = False) -> np.ndarray:
         """These rows' times, if each is one."""
         self.require_numbers(rows)
-        for row in rows[np.isnan(ms)][:1]:
-            raise self.at(row).refuse(f"{self.at(row).text} is not a time")
-        for row in rows[(ms < 0) & (not signed)][:1]:
-            raise self.at(row).refuse(f"{self.at(row).text!r} is negative")
+        if cell := self.first(rows[np.isnan(ms)]):
+            raise cell.refuse(f"{cell.text} is not a time")
+        if not signed and (cell := self.first(rows[ms < 0])):
+            raise cell.refuse(f"{cell.text!r} is negative")
         return ms
 
     def verbatim(self, rows: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meetcuda.errors import InputError, located
+from meetcuda.errors import InputError, located, option
 from meetcuda.lab.trials.columns import Cells, only
 from meetcuda.lab.trials.labels import OMISSION_WORDS, Labels
 from meetcuda.lab.trials.options import TrialOptions
@@ -16,6 +16,7 @@ from meetcuda.task.blocks import check_event_name
 
 # In a stream, "-" is more likely a filler than a stimulus that failed to come.
 _NAMES_OF_OMISSIONS = OMISSION_WORDS - {"-"}
+Mask = Callable[[SourceRows], np.ndarray]
 
 
 def check_kind(source: SourceRows) -> None:
@@ -24,14 +25,13 @@ def check_kind(source: SourceRows) -> None:
     for name in options.named_columns:
         table.column(name)
     told = options.cue or options.cue_column or options.stream or options.no_latency
-    if not (told or source.latencies or options.event_onset_column) and table.find(
-        options.onset_column
-    ):
+    timed = source.latencies or options.event_onset_column
+    if not (told or timed) and table.find(options.onset_column):
         shown = Labels.of_cells([(labels, source.wanted)], table.path)
         raise InputError(
-            f"{table.path} is an events file; give the cue's label with --cue: {shown}. Without "
-            "a cue, use --stream; if each row is a trial, --cue-column, --isi-column or "
-            "--no-latency"
+            f"{table.path} is an events file; give the cue's label with {option('cue')}: {shown}. "
+            f"Without a cue, use {option('stream', True)}; if each row is a trial, "
+            f"{option('cue_column')}, {option('isi_column')} or {option('no_latency', True)}"
         )
 
 
@@ -64,10 +64,8 @@ class Role:
         if self.name_column is None or self.second is None:
             return names
         cells, marked = labels.parsed[self.name_column], self.marked(labels)[rows]
-        for row in rows[marked & cells.missing[rows]][:1]:
-            raise cells.at(row).refuse(
-                f"this {labels.at(row).text!r} has no name; --where can leave such rows out"
-            )
+        if cell := cells.first(rows[marked & cells.missing[rows]]):
+            raise cell.refuse(f"this stimulus has no name; {option('where')} can leave it out")
         return only(_lookup(cells, self.second)[rows], marked)
 
 
@@ -91,12 +89,9 @@ class Design:
         def considered(source: SourceRows) -> np.ndarray:
             return source.allowed if options.is_events_file else source.wanted
 
-        def labels(
-            column: str | None, rows: Callable[[SourceRows], np.ndarray] = considered
-        ) -> Labels:
-            return Labels.of_cells(
-                ((s[column] if column else s.labels, rows(s)) for s in sources), name
-            )
+        def labels(column: str | None, rows: Mask = considered) -> Labels:
+            columns = ((s[column] if column else s.labels, rows(s)) for s in sources)
+            return Labels.of_cells(columns, name)
 
         def role(marks: Names, name_column: str | None) -> Role:
             if not name_column:
@@ -116,8 +111,8 @@ class Design:
             picked = labels(None, lambda source: source.wanted).all_but(taken | OMISSION_WORDS)
         else:
             picked = main.pick(options.events)
-        for key in taken.intersection(picked):
-            raise InputError(f"{main.first[key].text!r} is the cue, so it cannot also be an event")
+        if both := [main.first[key].text for key in picked if key in taken]:
+            raise InputError(f"{both[0]!r} is the cue, so it cannot also be an event")
         # Outside a stream, a user who lists the label "none" itself wants it modelled.
         events = {
             key: shown
@@ -133,7 +128,7 @@ class Design:
         if (count := len(design.events.names)) > MAX_EVENTS:
             raise InputError(
                 f"{name} has {count} kinds of event and the limit is {MAX_EVENTS}; "
-                f"pick or merge some with --events: {main}"
+                f"pick or merge some with {option('events')}: {main}"
             )
         with located(name):
             for shown in (*design.cues.names, *design.events.names):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from meetcuda.errors import warn
+from meetcuda.errors import option, warn
 from meetcuda.lab.trials.clocks import Clock, events_clock
 from meetcuda.lab.trials.design import Design
 from meetcuda.lab.trials.ledger import counted
@@ -53,18 +53,17 @@ class EventsFile:
         return rows[np.lexsort((~self.starts[rows], self.onsets[rows]))]
 
     def _refuse_ties(self, rows: np.ndarray, what: str) -> None:
-        for row in rows[1:][np.diff(self.onsets[rows]) == 0][:1]:
-            raise self.clock.cells.at(row).refuse(
-                f"two {what} have this onset; give each run a file, or use --by"
-            )
+        if cell := self.clock.cells.first(rows[1:][np.diff(self.onsets[rows]) == 0]):
+            remedy = f"give each run a file, or use {option('by')}"
+            raise cell.refuse(f"two {what} have this onset; {remedy}")
 
     def _latencies(self, rows: np.ndarray, waits_from: np.ndarray) -> np.ndarray:
         # Python's rounding, unlike NumPy's, gives the float nearest to the decimal.
         isi = np.array([round(ms, 6) for ms in (self.onsets[rows] - waits_from).tolist()])
-        for row in rows[(isi < 0) & (not self.options.no_latency)][:1]:
-            raise self.clock.cells.at(row).refuse(
-                f"{self.labels.at(row).text!r} starts before its cue has ended; if the durations "
-                "are not the cues', use --duration-column none"
+        if len(early := rows[isi < 0]) and not self.options.no_latency:
+            raise self.clock.cells.at(early[0]).refuse(
+                f"{self.labels.at(early[0]).text!r} starts before its cue has ended; to count from "
+                f"the cue's onset, use {option('duration_column', 'none')}"
             )
         return isi
 
@@ -75,10 +74,8 @@ class EventsFile:
         cells = self.source.get(name) if optional else self.source[name]
         if not cells or cells.missing[rows].all():
             return np.zeros(len(rows))
-        for row in rows[cells.missing[rows]][:1]:
-            raise cells.at(row).refuse(
-                "this cue has no duration and others do, so its end is unknown"
-            )
+        if cell := cells.first(rows[cells.missing[rows]]):
+            raise cell.refuse("this cue has no duration and others do, so its end is unknown")
         return cells.require(rows, self.clock.durations(rows))
 
     def _cued(self, rows: np.ndarray) -> RunTrials:
@@ -90,21 +87,20 @@ class EventsFile:
         cues, is_event = stimuli[self.starts[stimuli]], self.is_event[stimuli]
         early = stimuli[trial_of < 0]
         source.leave(early, np.where(source.wanted[early], "before the first cue", REMOVED))
-        for row in early[source.wanted[early]][:1]:
-            warn(f"{labels.at(row).place}: left out, as it comes before the first cue")
+        if cell := labels.first(early[source.wanted[early]]):
+            warn(f"{cell.place}: left out, as it comes before the first cue")
         events, trial_of = stimuli[is_event & (trial_of >= 0)], trial_of[is_event & (trial_of >= 0)]
 
-        # A trial's event is the first that --where allows. Without any, the trial goes too.
+        # A trial's event is the first that `where` allows. Without any, the trial goes too.
         by_preference = np.lexsort((~source.allowed[events], trial_of))
         trials, firsts = np.unique(trial_of[by_preference], return_index=True)
         last = cues.copy()
         last[trials] = events[by_preference[firsts]]
         kept = source.allowed[cues] & source.allowed[last]
         kept &= (source.passes[:, cues] | source.passes[:, last]).all(axis=0)
-        source.leave(
-            np.r_[cues[~kept], events[~(kept[trial_of] & source.allowed[events])]], REMOVED
-        )
-        extra = kept[trial_of] & source.allowed[events] & (last[trial_of] != events)
+        staying = kept[trial_of] & source.allowed[events]
+        source.leave(np.r_[cues[~kept], events[~staying]], REMOVED)
+        extra = staying & (last[trial_of] != events)
         self._leave_strays(events[extra], last[trial_of[extra]])
         others = {name: v[kept] for name, v in self._other_rows(rows, cues, last).items()}
 
@@ -127,13 +123,12 @@ class EventsFile:
 
     def _leave_strays(self, strays: np.ndarray, earlier: np.ndarray) -> None:
         self.source.leave(strays, "following another event with no cue between")
-        if not len(strays):
+        if not (cell := self.labels.first(strays)):
             return
-        cell = self.labels.at(strays[0])
         if self.options.events is None:
             raise cell.refuse(
                 f"{cell.text!r} follows {self.labels.at(earlier[0]).text!r} with no cue between; "
-                "pick the events with --events"
+                f"pick the events with {option('events')}"
             )
         warn(
             f"{cell.place}: {cell.text!r} follows another event with no cue between, so it "
@@ -176,7 +171,7 @@ class EventsFile:
             warn(
                 f"{self.labels.at(rows[due][0]).place}: {counted(due.sum(), 'row')} with no label "
                 "stood where a stimulus was due; they were left out, and the next stimulus has no "
-                "latency. If another column names them, give it as --event-column"
+                f"latency. If another column names them, give it as {option('event_column')}"
             )
         return after[due]
 

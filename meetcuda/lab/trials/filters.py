@@ -1,4 +1,4 @@
-"""The conditions of `--where` and `--fit-where`."""
+"""The conditions of `where` and `fit_where`."""
 
 import operator
 import re
@@ -7,13 +7,16 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from meetcuda.errors import InputError, located, warn
+from meetcuda.errors import InputError, located, option, warn
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.options import entries
+from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.storage.cells import tidy
 from meetcuda.storage.numbers import parse_quantity
+from meetcuda.storage.sheets import cell_text
 from meetcuda.storage.spellings import label_key
 
 _CONDITION = re.compile(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*)")
@@ -58,17 +61,29 @@ class Condition(NamedTuple):
         return self.of_numbers(cells.numbers(np.arange(len(judged))))
 
 
-def conditions(given: Any, flag: str = "--where") -> list[Condition]:
+def conditions(given: Any, name: str = "where") -> list[Condition]:
     found = []
     for text in entries("conditions", given):
         if not (parts := _CONDITION.fullmatch(text)):
-            raise InputError(f"{flag} takes COLUMN=VALUE, not {text!r}")
+            raise InputError(f"{option(name)} takes COLUMN=VALUE, not {text!r}")
         found.append(Condition(parts[1], parts[2], tidy(parts[3])))
     return found
 
 
+def passing(table: TrialTable, condition: Condition) -> np.ndarray:
+    """True for each trial that meets the condition."""
+    values = table[column := table.column(condition.column)]
+    if not condition.is_numeric:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        texts = ("n/a" if pd.isna(value) else cell_text(value) for value in distinct.tolist())
+        return condition.of_texts(texts)[codes]
+    if values.dtype == object:
+        raise InputError(f"{condition} needs numbers, and the column {column!r} holds text")
+    return condition.of_numbers(values)
+
+
 def note_gaps(trials: int) -> None:
     warn(
-        f"--where removed {counted(trials, 'trial')} from among the others, so the model never "
-        "sees them; to learn from them and only leave them out of a fit, use --fit-where"
+        f"{option('where')} removed {counted(trials, 'trial')} from among the others, so the model "
+        f"never sees them; to only leave them out of a fit, use {option('fit_where')}"
     )

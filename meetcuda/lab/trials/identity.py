@@ -36,7 +36,7 @@ class Piece:
 
 
 def file_fact(rows: SourceRows, name: str, number: int) -> str | None:
-    """What is known of all of a table's rows, and `--by` can name."""
+    """What is known of all of a table's rows, and `by` can name."""
     run, in_bids = rows.source.run, rows.source.in_bids_folder
     facts = {
         "participant": run.participant,
@@ -57,7 +57,7 @@ class Grouping:
         # Run 1 of one session does not continue run 1 of another.
         if self.in_bids and has_sessions and "run" in names and not first.table.find("run"):
             names.insert(names.index("run"), "session")
-        self.names = list(dict.fromkeys([*["participant"] * self.in_bids, *names]))
+        self.names = list(dict.fromkeys(["participant", *names] if self.in_bids else names))
         self.are_facts = [self._is_fact(first, name) for name in self.names]
         self.spellings: list[dict[str, str]] = [{} for _ in self.names]
 
@@ -92,8 +92,7 @@ class Grouping:
             for text in spellings.values():
                 if (other := seen.setdefault(text.casefold(), text)) != text:
                     warn(
-                        f"in the column {name!r}, {other!r} and {text!r} differ only in case, and "
-                        "count as two"
+                        f"in {name!r}, {other!r} and {text!r} differ only in case, but count as two"
                     )
 
 
@@ -116,10 +115,8 @@ def who(pieces: Sequence[Piece], grouping: Grouping, what: str) -> np.ndarray:
     pattern = PERSON if what == "participant" else re.compile("ses|session(id|idx|nr|no|name)?")
     keys = [column_key(name) for name in grouping.names]
     named = [n for n, key in enumerate(keys) if pattern.fullmatch(key)]
-    if what == "participant":
-        named += [
-            n for n, key in enumerate(keys[:1]) if not (BLOCK.fullmatch(key) or key == "file")
-        ]
+    if what == "participant" and keys and not (BLOCK.fullmatch(keys[0]) or keys[0] == "file"):
+        named.append(0)
     values = []
     for piece in pieces:
         rows = piece.source
@@ -127,11 +124,8 @@ def who(pieces: Sequence[Piece], grouping: Grouping, what: str) -> np.ndarray:
         known = getattr(rows.source.run, what)
         if not known and named and not grouping.are_facts[named[0]]:
             known = piece.key[named[0]]
-        elif (
-            not known
-            and columns
-            and len(set(own := rows[columns[0]].verbatim(piece.trials["cue_row"]))) == 1
-        ):
-            known = own[0]
+        elif not known and columns:
+            own = set(rows[columns[0]].verbatim(piece.trials["cue_row"]))
+            known = own.pop() if len(own) == 1 else None
         values.append(known)
     return np.array(values, object)

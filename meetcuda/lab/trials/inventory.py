@@ -42,7 +42,7 @@ def _contents(cells: Cells) -> str:
     if not len(rows):
         return "empty"
     counts = Counter(cells.texts[cells.codes[rows]])
-    missing = f"; {cells.missing.sum()} missing" * bool(cells.missing.any())
+    missing = f"; {cells.missing.sum()} missing" if cells.missing.any() else ""
     typed = cells.typed(rows)
     # Trigger codes are whole numbers that each come many times.
     are_codes = typed and not (typed[0] % 1).any() and len(counts) <= min(MAX_LABELS, len(rows) / 4)

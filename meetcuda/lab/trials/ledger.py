@@ -66,13 +66,12 @@ class Ledger:
         reasons = [f"{count} {reason}" for reason, count in rows[:MAX_SHOWN]]
         if rest := sum(count for _, count in rows[MAX_SHOWN:]):
             reasons.append(f"{rest} for other reasons")
-        lines = [
-            f"Used {self.rows_used} of {counted(self.rows_read, 'row')} in "
-            f"{counted(self.files_used, 'file')}."
-            + f" Not used: {', '.join(reasons)}."
-            * bool(reasons)
-        ]
-        lines += [f"Sheets read: {listing(self.sheets_used)}."] * bool(self.sheets_used)
+        read, files = counted(self.rows_read, "row"), counted(self.files_used, "file")
+        lines = [f"Used {self.rows_used} of {read} in {files}."]
+        if reasons:
+            lines[0] += f" Not used: {', '.join(reasons)}."
+        if self.sheets_used:
+            lines.append(f"Sheets read: {listing(self.sheets_used)}.")
         for noun, left_out in (("file", self.files_left_out), ("sheet", self.sheets_left_out)):
             lines += [
                 f"Not read: {counted(len(names), noun)} {reason} ({listing(names, 2)})."
@@ -82,9 +81,9 @@ class Ledger:
 
 
 def counted(number: SupportsInt, noun: str) -> str:
-    return f"{number} {noun}{'s' * (int(number) != 1)}"
+    return f"{number} {noun}" if int(number) == 1 else f"{number} {noun}s"
 
 
 def listing(names: Iterable[object], most: int = MAX_SHOWN) -> str:
     names = list(names)
-    return ", ".join(map(str, names[:most])) + " and more" * (len(names) > most)
+    return ", ".join(map(str, names[:most])) + (" and more" if len(names) > most else "")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import warn
+from meetcuda.errors import option, warn
 from meetcuda.lab.trials.identity import PERSON
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.options import TrialOptions
@@ -28,7 +28,7 @@ def warn_of_oddities(table: TrialTable, options: TrialOptions) -> None:
     if (omitted := (~table.came).sum()) > len(table) / 2:
         notes.append(
             f"{omitted:,} of {len(table):,} trials are omissions; if that is wrong, check "
-            "--events and --where"
+            f"{option('events')} and {option('where')}"
         )
     for note in notes:
         warn(note)
@@ -45,7 +45,7 @@ def _of_people(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
             heading = column.removeprefix(PREFIX)
             yield (
                 f"the column {heading!r} has {count} values, and one model runs through them all; "
-                f"for a model each, add --by {heading}"
+                f"for a model each, add {option('by', heading)}"
             )
 
 
@@ -75,9 +75,10 @@ def _of_restarts(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
         suspects = [c.removeprefix(PREFIX) for c in changing if c not in blocks]
         if suspects or what == "the clock" or TRIAL_COUNT.search(column_key(what)):
             where = f", where {suspects[0]!r} changes" if suspects else ""
+            by = option("by", suspects[0] if suspects else None)
             yield (
                 f"{what} starts again {counted(back.sum(), 'time')}{where}, and one model runs on "
-                f"through all; if these are different people, add --by {(*suspects, 'COLUMN')[0]}"
+                f"through all; if these are different people, add {by}"
             )
             return
 
@@ -95,13 +96,13 @@ def _tells_apart(table: TrialTable, blocks: list[str], firsts: np.ndarray) -> bo
 def _of_cues(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
     if table.about.stream or _most_values(table, "cue") > 1:
         return
-    flag = "--cue-name-column" if table.about.design == "events" else "--cue-column"
+    name = "cue_name_column" if table.about.design == "events" else "cue_column"
     for column, key in keys.items():
         if _CUE.fullmatch(key) and 1 < _most_values(table, column) <= MAX_CUES:
             heading = column.removeprefix(PREFIX)
             yield (
                 f"all trials count as one cue; if the column {heading!r} tells cues apart, add "
-                f"{flag} {heading}"
+                f"{option(name, heading)}"
             )
 
 
@@ -114,7 +115,7 @@ def _of_first_rows(table: TrialTable) -> Iterator[str]:
         if counts.get(table["cue"][row]) == 1 and counts.median() > 2:
             yield (
                 f"{table.place(row)} is read as an omission after the cue {table['cue'][row]!r}, "
-                "which no other trial has; if it is no trial, drop it with --where"
+                f"which no other trial has; if it is no trial, drop it with {option('where')}"
             )
 
 
@@ -124,10 +125,10 @@ def _of_latencies(table: TrialTable, options: TrialOptions) -> Iterator[str]:
         if not options.no_latency:
             yield (
                 "there are no latencies, so only which event comes is modelled, with no timing "
-                "columns; --isi-column names a column of them, and --no-latency says that there "
-                "are none"
+                f"columns; {option('isi_column')} names a column of them, and "
+                f"{option('no_latency', True)} says that there are none"
             )
     elif not latencies.any():
-        yield "every latency is 0; check the durations, or use --no-latency"
+        yield f"every latency is 0; check the durations, or use {option('no_latency', True)}"
     elif "frame" in heading.casefold() and not (options.frame_rate or options.isi_codes):
-        yield f"the column {heading!r} is read as times; if it counts frames, add --frame-rate"
+        yield f"{heading!r} is read as times; if it counts frames, add {option('frame_rate')}"

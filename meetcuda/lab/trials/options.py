@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from meetcuda.arguments import listed, plain, real_number, switch
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, option
 
 MAX_LISTED = 1000
 _LISTS = ("cue", "events", "isi_codes", "where", "by", "keep")
@@ -102,37 +102,31 @@ class TrialOptions:
         if self.unit is not None:
             check_known("unit", self.unit, ("ms", "s"))
         if self.stream and (self.cue or self.cue_column):
-            raise InputError("a stream has no cue; leave out either --stream or the cue")
+            raise InputError(
+                f"a stream has no cue; leave out either it or {option('stream', True)}"
+            )
         if self.transitions and not self.stream:
-            raise InputError("--transitions is for a stream; add --stream")
+            raise InputError(f"transitions are for a stream; add {option('stream', True)}")
         if self.isi_codes and self.frame_rate:
             raise InputError("latencies are either codes or frames, not both")
-        if (self.cue_name_column or self.event_name_column) and not (
-            self.is_events_file or self.stream
-        ):
-            raise InputError(
-                "a second column of names is for an events file; add --cue or --stream"
-            )
-        if self.is_events_file and (self.isi_codes or self.frame_rate):
+        by_stimulus, coded = self.is_events_file or self.stream, self.isi_codes or self.frame_rate
+        if (self.cue_name_column or self.event_name_column) and not by_stimulus:
+            remedy = f"add {option('cue')} or {option('stream', True)}"
+            raise InputError(f"a second column of names is for an events file; {remedy}")
+        if self.is_events_file and coded:
             raise InputError("in an events file the onsets give the latencies, not codes or frames")
-        if self.event_onset_column and (
-            self.is_events_file
-            or self.isi_codes
-            or self.frame_rate
-            or self.isi_column != TrialOptions.isi_column
-        ):
+        named = self.isi_column != TrialOptions.isi_column
+        if self.event_onset_column and (self.is_events_file or coded or named):
             raise InputError(
-                "--event-onset-column gives the latencies of a table with a row for each trial, "
-                "so it goes with neither --cue alone nor a column of latencies"
+                f"{option('event_onset_column')} gives the latencies of a table of trials, so it "
+                f"goes with neither {option('cue')} alone nor a column of latencies"
             )
 
     @property
     def named_columns(self) -> list[str]:
         """Those that every file must have."""
-        names = [
-            getattr(self, f"{n}_column") for n in ("cue", "cue_name", "event_name", "event_onset")
-        ]
-        return list(filter(None, names))
+        names = self.cue_column, self.cue_name_column, self.event_name_column
+        return list(filter(None, (*names, self.event_onset_column)))
 
     @property
     def is_events_file(self) -> bool:

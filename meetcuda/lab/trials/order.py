@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from meetcuda.errors import warn
+from meetcuda.errors import option, warn
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.rows import SourceRows
 from meetcuda.storage.cells import column_key
@@ -86,7 +86,7 @@ def in_trial_order(
         warn(
             f"{source.table.path}: the onsets neither rise from row to row nor put the trials in "
             "order; if they run from the start of each trial, name the recording's clock with "
-            "--onset-column"
+            f"{option('onset_column')}"
         )
     order = _by_counts(source, rows, counter, counts) if counter else None
     if counter and order is not None:
@@ -128,6 +128,6 @@ def _by_counts(
     if np.mean(steps < 0) > 1 / LEAST_ROWS_ON_A_CLOCK and np.ptp(counts) > 10:
         warn(
             f"{source.table.path}: the numbers in {counter.column.heading!r} repeat and are out of "
-            "order, so the rows are taken as they stand; sort them, or use --by"
+            f"order, so the rows are taken as they stand; sort them, or use {option('by')}"
         )
     return None

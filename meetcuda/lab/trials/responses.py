@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError, option, warn
 from meetcuda.lab.trials.columns import NO_RESPONSE, only
 from meetcuda.lab.trials.labels import matching, patterns
 from meetcuda.lab.trials.ledger import counted, listing
@@ -83,9 +83,8 @@ def _in_stream(
     for latest, time in zip(trial, pressed, strict=True):
         first = run_starts[latest]
         first += np.searchsorted(stimuli[first : latest + 1], time - most)
-        choices.append(
-            [n for n in range(first, latest + 1) if asked[n] and time - stimuli[n] >= least]
-        )
+        recent = range(first, latest + 1)
+        choices.append([n for n in recent if asked[n] and time - stimuli[n] >= least])
     delays = [time - stimuli[own[-1]] for time, own in zip(pressed, choices, strict=True) if own]
     usual = np.median(delays or [least])
     columns, onsets = np.zeros(len(table), int), np.full(len(table), math.nan)
@@ -94,14 +93,11 @@ def _in_stream(
         chosen = min(unanswered, key=lambda n: abs(time - stimuli[n] - usual), default=latest)
         if math.isnan(onsets[chosen]):
             columns[chosen], onsets[chosen] = which, time
-    if (
-        of is None
-        and len(pressed) < asked.sum() / 2
-        and sum(len(c) > 1 for c in choices) > len(pressed) / 2
-    ):
+    open_ended = sum(len(own) > 1 for own in choices) > len(pressed) / 2
+    if of is None and open_ended and len(pressed) < asked.sum() / 2:
         warn(
             "most presses could answer more than one stimulus; if only one kind asked for a "
-            "response, name it with --of"
+            f"response, name it with {option('of')}"
         )
     return columns, onsets
 
@@ -109,7 +105,9 @@ def _in_stream(
 def press_delays(table: TrialTable, presses: Presses, origin: str | None) -> np.ndarray:
     """In ms, from the event or the cue. A press before its event gives a negative time."""
     if origin == "cue" and table.about.stream:
-        raise InputError("a stream has no cue to time responses from; leave out --rt-from")
+        raise InputError(
+            f"a stream has no cue to time responses from; leave out {option('rt_from')}"
+        )
     delays = presses.onset_ms - table["onset_ms" if origin == "cue" else "event_onset_ms"]
     known = delays[~np.isnan(delays)]
     if len(known) and not known.any():
@@ -117,7 +115,7 @@ def press_delays(table: TrialTable, presses: Presses, origin: str | None) -> np.
     if origin is None and (known < 0).sum() > len(known) / 2:
         raise InputError(
             f"{(known < 0).sum()} of {len(known)} responses come before their events; to time "
-            "them from the cue, add --rt-from cue"
+            f"them from the cue, add {option('rt_from', 'cue')}"
         )
     return delays
 
@@ -157,7 +155,9 @@ def in_ms(window: tuple[float, float] | None, table: TrialTable) -> tuple[float,
 def named_event(table: TrialTable, name: str) -> str:
     events = {label_key(event): event for event in table.about.events}
     if label_key(name) not in events:
-        raise InputError(f"--of {name} is not an event; they are {', '.join(events.values())}")
+        raise InputError(
+            f"{option('of', name)} is not an event; they are {', '.join(events.values())}"
+        )
     return events[label_key(name)]
 
 
@@ -167,10 +167,8 @@ def numbers_in(table: TrialTable, column: str, missing: tuple[str, ...] = ()) ->
     if values.dtype == object:
         values = np.array([_number(table, column, n, keys) for n in range(len(table))])
     values = np.where(np.isin(values, [_code(key) for key in keys]), math.nan, values)
-    coded, real = (
-        np.isin(values, MISS_CODES),
-        values[~np.isin(values, MISS_CODES) & ~np.isnan(values)],
-    )
+    coded = np.isin(values, MISS_CODES)
+    real = values[~coded & ~np.isnan(values)]
     if coded.any() and len(real):
         largest = np.quantile(np.abs(real), 0.99)
         coded &= (np.abs(values) > 3 * largest) | ((values < 0) & (real.min() > -largest / 3))
@@ -199,9 +197,8 @@ def _number(table: TrialTable, column: str, trial: int, missing: set[str]) -> fl
     try:
         value, unit = parse_quantity(text.strip("[] "))
     except InputError as error:
-        raise InputError(
-            f"{table.place(trial, column)}: {error}; if it marks a miss, name it with --missing"
-        ) from None
+        remedy = f"if it marks a miss, name it with {option('missing')}"
+        raise InputError(f"{table.place(trial, column)}: {error}; {remedy}") from None
     return float(value) / {"%": 100, "ms": 1000}.get(unit, 1)
 
 

@@ -20,7 +20,7 @@ class SourceRows(ParsedTable):
     """The rows of one file or sheet.
 
     Attributes:
-        passes: (conditions, rows), for `--where`.
+        passes: (conditions, rows), for the option `where`.
         blank: Likewise, true where the cell that a condition asks about is missing.
         reasons: Why each row is in no trial; None for those that are, or may yet be.
         findings: Sentences for the ledger.

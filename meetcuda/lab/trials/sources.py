@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from meetcuda.arguments import listed
-from meetcuda.errors import InputError, check_known, warn
+from meetcuda.errors import InputError, check_known, option, warn
 from meetcuda.lab.trials.bids import BidsFolder, BidsName, in_recorded_order, naturally
 from meetcuda.lab.trials.ledger import Ledger, listing
 from meetcuda.lab.trials.options import TrialOptions
@@ -69,8 +69,8 @@ class Source:
         if passed_over:
             warn(
                 f"{self.path}: only the sheet {chosen[0].sheet!r} was read, and not "
-                f"{listing(map(repr, passed_over))}; name one with --sheet, or read them all as "
-                f"runs with --sheet '{ALL_SHEETS}'"
+                f"{listing(map(repr, passed_over))}; name one with {option('sheet')}, or read them "
+                f"all as runs by naming '{ALL_SHEETS}'"
             )
         return chosen
 
@@ -87,7 +87,7 @@ def find_sources(
     sources = []
     for number, item in enumerate(items, 1):
         if isinstance(item, pd.DataFrame):
-            name = Path("DataFrame" + f" {number}" * (len(items) > 1))
+            name = Path(f"DataFrame {number}" if len(items) > 1 else "DataFrame")
             sources.append(Source(name, str(name), BidsName(name), item))
         elif not isinstance(item, str | PathLike):
             raise InputError(f"trials must be files or DataFrames, not a {type(item).__name__}")
@@ -97,14 +97,13 @@ def find_sources(
             raise InputError(f"{item} is a folder; give one BIDS folder alone, or only files")
         else:
             return path.resolve().name, _in_bids_folder(BidsFolder(path), headers, options, ledger)
-    for option in ("task", "datatype"):
-        if getattr(options, option):
-            raise InputError(f"--{option} is for a BIDS folder")
+    if options.task or options.datatype:
+        raise InputError(f"{option('task' if options.task else 'datatype')} is for a BIDS folder")
     sources = _in_order(_told_apart(sources), ledger)
     if not options.by and len({source.run.participant for source in sources} - {None}) > 1:
         warn(
             "these files are named for several participants, and are read as one person's runs; "
-            "give their BIDS folder, or add --by participant"
+            f"give their BIDS folder, or add {option('by', 'participant')}"
         )
     return ", ".join(source.path.name for source in sources[:3]), sources
 
@@ -189,9 +188,8 @@ def _in_bids_folder(
     # A questionnaire in beh/ does not make the events' only task ambiguous.
     usual = sorted({name.entities.get("task", "") for name in tables["events"]} - {""}) or tasks
     if options.task is None and len(usual) > 1:
-        raise InputError(
-            f"{folder.root} has several tasks; pick one with --task: {', '.join(tasks)}"
-        )
+        choice = f"pick one with {option('task')}: {', '.join(tasks)}"
+        raise InputError(f"{folder.root} has several tasks; {choice}")
     check_known("task", task := options.task or usual[0], tasks)
 
     runs = _runs_with_columns(folder, task, headers, options)
@@ -269,7 +267,7 @@ def _one_for_each_run(
         used, other = differing[0]
         warn(
             f"runs were recorded as both {used} and {other}, with different events files; the "
-            f"onsets are those of {used}, and --datatype {other} takes the others"
+            f"onsets are those of {used}, and {option('datatype', other)} takes the others"
         )
     return kept
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, option
 from meetcuda.lab.trials.columns import Cells, ParsedTable
-from meetcuda.lab.trials.filters import Condition, column_names, conditions, note_gaps
+from meetcuda.lab.trials.filters import column_names, conditions, note_gaps, passing
 from meetcuda.lab.trials.labels import OMISSION_WORDS, Labels
 from meetcuda.lab.trials.ledger import Ledger
 from meetcuda.lab.trials.options import TrialOptions
@@ -35,7 +35,6 @@ from meetcuda.lab.trials.trial_table import (
 from meetcuda.storage.cells import CellTable, Row
 from meetcuda.storage.files import write_json
 from meetcuda.storage.formats import TRIALS
-from meetcuda.storage.sheets import cell_text
 from meetcuda.storage.spellings import label_key
 from meetcuda.storage.tables import from_text, write_frame
 from meetcuda.task.schedule import MS_PER_UNIT
@@ -81,7 +80,7 @@ def from_stored(table: CellTable, attrs: Mapping[str, Any], options: TrialOption
         if field.name not in _STILL_APPLY and getattr(options, field.name) != field.default:
             raise InputError(
                 f"{table.path} is a table from `meetcuda trials`, which is already read; leave "
-                f"out --{field.name.replace('_', '-')}"
+                f"out {option(field.name)}"
             )
     if stored := attrs.get("meetcuda", {}):
         TRIALS.check(stored, table.path)
@@ -177,18 +176,6 @@ def _about(parsed: ParsedTable, columns: dict[str, np.ndarray], stored: Mapping[
     known |= {"unit": setting("unit", MS_PER_UNIT), "design": setting("design", DESIGNS)}
     known["events"] = events
     return About(**known)
-
-
-def passing(table: TrialTable, condition: Condition) -> np.ndarray:
-    """True for each trial that meets the condition."""
-    values = table[column := table.column(condition.column)]
-    if not condition.is_numeric:
-        codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        texts = ("n/a" if pd.isna(value) else cell_text(value) for value in distinct.tolist())
-        return condition.of_texts(texts)[codes]
-    if values.dtype == object:
-        raise InputError(f"{condition} needs numbers, and the column {column!r} holds text")
-    return condition.of_numbers(values)
 
 
 def _with_options(table: TrialTable, options: TrialOptions) -> TrialTable:

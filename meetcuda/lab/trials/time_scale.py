@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from meetcuda.errors import InputError, check_known, located, warn
+from meetcuda.errors import InputError, check_known, located, option, warn
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.limits import MAX_CUES, MAX_TRIALS, check_limit
@@ -41,7 +41,8 @@ def same_latency(ms: np.ndarray) -> bool:
 def readiness_advice(table: TrialTable) -> list[str]:
     if all(same_latency(table["isi_ms"][group]) for group in table.groups):
         return []
-    return ["The latencies vary: --preset anticipation models how ready people are for each."]
+    preset = option("preset", "anticipation")
+    return [f"The latencies vary: {preset} models how ready people are for each."]
 
 
 def wanted_scale(table: TrialTable, preset: str) -> float | str | None:
@@ -53,12 +54,11 @@ def choose_time_scale(table: TrialTable, p: Parameters, given: float | str | Non
     if isinstance(given, str):
         check_known("time scale", given, ["log"])
         _fitting(0, p)
-        for trial in np.flatnonzero(table["isi_ms"] > LOG_LONGEST_MS)[:1]:
+        if len(beyond := np.flatnonzero(table["isi_ms"] > LOG_LONGEST_MS)):
             warn(
-                f"{table.place(trial)}: the logarithmic time scale ends at "
+                f"{table.place(beyond[0])}: the logarithmic time scale ends at "
                 f"{_shown(table, LOG_LONGEST_MS)}, so the latency counts as that on "
-                f"{counted((latencies > LOG_LONGEST_MS).sum(), 'trial')}; if these are breaks, set "
-                "--max-latency"
+                f"{counted(len(beyond), 'trial')}; if these are breaks, set {option('max_latency')}"
             )
         return given
     scale = _fitting(latencies.max(initial=0), p) if given is None else given
@@ -83,7 +83,7 @@ def _note_stray(table: TrialTable, p: Parameters, scale: float) -> bool:
         return False
     warn(
         f"{table.place(trial)}: this latency, {_shown(table, longest)}, is far longer than most, "
-        "and would compress all the others; if it is a break, set --max-latency"
+        f"and would compress all the others; if it is a break, set {option('max_latency')}"
     )
     return True
 
@@ -137,14 +137,14 @@ def note_jitter(schedules: Sequence[Schedule], p: Parameters) -> None:
         seen = defaultdict(list)
         for index, outcome in enumerate(schedule.sequence or ()):
             if outcome and outcome[1] is not None:
-                seen[schedule.cue_sequence and schedule.cue_sequence[index], outcome[0]].append(
-                    outcome[1]
-                )
+                cue = schedule.cue_sequence and schedule.cue_sequence[index]
+                seen[cue, outcome[0]].append(outcome[1])
         # A change between blocks is no jitter, so it is the change from trial to trial that counts.
         changes = np.concatenate([[], *(np.abs(np.diff(latencies)) for latencies in seen.values())])
         if len(changes) and changes.mean() > p.event_ms / 4:
+            steady = option("preset", "steady")
             warn(
                 "the latencies vary from trial to trial, and at this learning_rate_when the model "
-                "may predict their timing worse than by predicting nothing; use --preset steady"
+                f"may predict their timing worse than by predicting nothing; use {steady}"
             )
             return

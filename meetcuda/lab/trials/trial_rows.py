@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meetcuda.errors import InputError, located, warn
+from meetcuda.errors import InputError, located, option, warn
 from meetcuda.lab.trials.clocks import Clock, rows_clock
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.design import Design
@@ -45,34 +45,29 @@ class TrialRows:
             return
         if cells := source.latencies:
             empty = source.labels.among([""])
-            for row in rows[(empty & ~cells.missing)[rows]][:1]:
-                raise source.labels.at(row).refuse(
-                    "it is empty but has a latency; write 'none' for an omission"
-                )
+            if cell := source.labels.first(rows[(empty & ~cells.missing)[rows]]):
+                raise cell.refuse("it is empty but has a latency; write 'none' for an omission")
             self.isi[came] = _latencies(cells, came, self.options)
             self.unit = _unit(cells, came, self.isi[came], self.options)
         self.clock = rows_clock(source, rows, self.isi[rows], self.unit) if len(rows) else None
 
     def _refuse_summary(self, rows: np.ndarray) -> None:
         labels = self.source.labels
-        for row in rows[-1:]:
-            word = labels.at(row).text.casefold()
-            if word.rstrip(":") in SUMMARY_WORDS and labels.among([word])[rows].sum() == 1:
-                raise labels.at(row).refuse(
-                    f"{labels.at(row).text!r} looks like a summary; delete the row"
-                )
+        cell = labels.first(rows[-1:])
+        word = cell.text.casefold() if cell else ""
+        if cell and word.rstrip(":") in SUMMARY_WORDS and labels.among([word])[rows].sum() == 1:
+            raise cell.refuse(f"{cell.text!r} looks like a summary; delete the row")
 
     def _with_cues(self, rows: np.ndarray) -> np.ndarray:
         if not (cells := self.source.get(self.options.cue_column)):
             return rows
         unexplained = cells.missing & ~self.source.labels.missing & (not self.options.cue)
-        for row in rows[unexplained[rows]][:1]:
-            raise cells.at(row).refuse("this trial has no cue; --where can leave such rows out")
+        if cell := cells.first(rows[unexplained[rows]]):
+            raise cell.refuse(f"this trial has no cue; {option('where')} can leave such rows out")
         self.cues[rows] = self.design.cues.named(cells, rows)
         others = rows[~self.design.cues.marked(cells)[rows]]
-        self.source.leave(
-            others, np.where(cells.missing[others], "without a cue", "with another cue")
-        )
+        reasons = np.where(cells.missing[others], "without a cue", "with another cue")
+        self.source.leave(others, reasons)
         return np.setdiff1d(rows, others)
 
     def _without_screens(self, rows: np.ndarray) -> np.ndarray:
@@ -96,8 +91,8 @@ class TrialRows:
                 taken = "left out, as screens between" if len(screens) else "taken as omissions in"
                 warn(
                     f"{labels.at(blank_rows[0]).place}: {counted(len(blank_rows), 'row')} with no "
-                    f"event, {taken} the trials; write 'none' for an omission, and use --where "
-                    "for what is no trial"
+                    f"event, {taken} the trials; write 'none' for an omission, and use "
+                    f"{option('where')} for what is no trial"
                 )
         source.leave(screens, "holding no trial")
         return np.setdiff1d(rows, screens)
@@ -118,12 +113,10 @@ class TrialRows:
             cells.require(came, clock.onsets(came, cells), signed=True) for cells in (starts, ends)
         )
         self.isi[came] = isi = np.array([round(ms, 6) for ms in (last - first).tolist()])
-        for row in came[isi < 0][:1]:
-            raise ends.at(row).refuse(f"this comes before {starts.column.heading!r}")
+        if cell := ends.first(came[isi < 0]):
+            raise cell.refuse(f"this comes before {starts.column.heading!r}")
         if not (stated or clock.rate) and 0 < isi.max(initial=0) < SHORTEST_PLAUSIBLE_MS:
-            raise ends.at(came[0]).refuse(
-                f"every latency is under {SHORTEST_PLAUSIBLE_MS}; say --unit s or --unit ms"
-            )
+            raise ends.at(came[0]).refuse(_needs_unit())
         starts.require_numbers(rows[~starts.missing[rows]])
         self.unit = options.unit or "s" if clock.rate else clock.unit
         return clock
@@ -163,15 +156,16 @@ class TrialRows:
 def _latencies(cells: Cells, rows: np.ndarray, options: TrialOptions) -> np.ndarray:
     if rate := options.frame_rate:
         counts = cells.require_numbers(rows)
-        for row in rows[(counts < 0) | (cells.own_units(rows) != "") | bool(cells.column.unit)][:1]:
-            raise cells.at(row).refuse(f"{cells.at(row).text!r} is not a count of frames")
+        has_unit = (cells.own_units(rows) != "") | bool(cells.column.unit)
+        if cell := cells.first(rows[(counts < 0) | has_unit]):
+            raise cell.refuse(f"{cell.text!r} is not a count of frames")
         return 1000 * counts / rate
     if not options.isi_codes:
         return cells.require(rows, cells.ms(rows, options.unit or "ms"))
     codes = _codes(options)
     ms = np.array([codes.get(label_key(text), math.nan) for text in cells.texts])[cells.codes[rows]]
-    for cell in map(cells.at, rows[np.isnan(ms)][:1]):
-        raise cell.refuse(f"--isi-codes does not say what {cell.text!r} stands for")
+    if cell := cells.first(rows[np.isnan(ms)]):
+        raise cell.refuse(f"{option('isi_codes')} does not say what {cell.text!r} stands for")
     return ms
 
 
@@ -179,7 +173,7 @@ def _codes(options: TrialOptions) -> dict[str, float]:
     codes = {}
     for entry in ",".join(entries("codes", options.isi_codes)).split(","):
         code, equals, time = entry.rpartition("=")
-        with located(f"--isi-codes {entry}"):
+        with located(option("isi_codes", entry)):
             if not equals:
                 raise InputError("write each as CODE=TIME")
             value, unit = parse_quantity(time)
@@ -196,11 +190,14 @@ def _unit(cells: Cells, rows: np.ndarray, ms: np.ndarray, options: TrialOptions)
     if stated := cells.column.unit or options.unit:
         return stated
     own = cells.own_units(rows)
-    for row in rows[own == ""][:1] if (own == "s").any() else ():
-        raise cells.at(row).refuse("it has no unit, and others are in s; name one with --unit")
+    if (own == "s").any() and (cell := cells.first(rows[own == ""])):
+        raise cell.refuse(f"it has no unit, and others are in s; name one with {option('unit')}")
     if not own[0] and 0 < ms.max() < SHORTEST_PLAUSIBLE_MS:
-        raise cells.at(rows[0]).refuse(
-            f"every latency is under {SHORTEST_PLAUSIBLE_MS}; say --unit s or --unit ms, or for "
-            "codes or frames, --isi-codes or --frame-rate"
-        )
+        coded = f"for codes or frames, {option('isi_codes')} or {option('frame_rate')}"
+        raise cells.at(rows[0]).refuse(f"{_needs_unit()}, or {coded}")
     return own[0] or "ms"
+
+
+def _needs_unit() -> str:
+    units = f"{option('unit', 's')} or {option('unit', 'ms')}"
+    return f"every latency is under {SHORTEST_PLAUSIBLE_MS}; say {units}"

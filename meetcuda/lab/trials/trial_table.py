@@ -58,6 +58,11 @@ def other_column(label: str, repeat: int) -> str:
     return f"{label}_at{repeat + 1 if repeat else ''}_ms"
 
 
+def other_label(column: str) -> str | None:
+    found = OTHER_COLUMN.fullmatch(column)
+    return found[1] if found and not column.startswith(PREFIX) else None
+
+
 def labelled(label: str) -> str:
     """The ledger's reason for such rows."""
     return f"labelled {label!r}" if label else "with other labels"
@@ -110,6 +115,7 @@ class TrialTable:
     frame: pd.DataFrame
     about: About
     ledger: Ledger
+    _arrays: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -119,14 +125,9 @@ class TrialTable:
         if column not in self._arrays:
             values = self.frame[column]
             numeric = pd.api.types.is_numeric_dtype(values)
-            self._arrays[column] = (
-                values.to_numpy() if numeric else values.to_numpy(object, na_value=None)
-            )
+            array = values.to_numpy() if numeric else values.to_numpy(object, na_value=None)
+            self._arrays[column] = array
         return self._arrays[column]
-
-    @cached_property
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {}
 
     def starts(self, *columns: str) -> np.ndarray:
         """True for each trial on which one of these columns changes."""
@@ -155,19 +156,14 @@ class TrialTable:
 
     @property
     def users_columns(self) -> list[str]:
-        return [c for c in self.frame if c not in OWN_COLUMNS and not self._other_label(c)]
-
-    @staticmethod
-    def _other_label(column: str) -> str | None:
-        found = OTHER_COLUMN.fullmatch(column)
-        return found[1] if found and not column.startswith(PREFIX) else None
+        return [c for c in self.frame if c not in OWN_COLUMNS and not other_label(c)]
 
     @cached_property
     def other_labels(self) -> dict[str, list[str]]:
         """Each label that is neither cue nor event, and the columns of its times."""
         columns: dict[str, list[str]] = {}
         for column in self.frame:
-            if label := self._other_label(column):
+            if label := other_label(column):
                 columns.setdefault(label, []).append(column)
         return columns
 
@@ -268,7 +264,7 @@ def described(frame: pd.DataFrame) -> dict[str, Any]:
     """The sidecar's entry for each column."""
 
     def meaning(column: str) -> str:
-        if label := TrialTable._other_label(column):
+        if label := other_label(column):
             return f"When a row labelled {label} came in this trial."
         return OWN_COLUMNS.get(column, "From the experiment's own files.")
 
