@@ -7,7 +7,8 @@ between versions, and a seed must go on meaning the same network.
 from enum import IntEnum
 
 import numpy as np
-from scipy.special import ndtri
+
+from meetcuda.model.quantiles import normal_quantiles
 
 
 class Purpose(IntEnum):
@@ -33,7 +34,7 @@ def stream(seed: int, purpose: Purpose, block: int = 0) -> np.random.Generator:
 
 
 def normal(generator: np.random.Generator, shape: int | tuple[int, ...]) -> np.ndarray:
-    return ndtri(generator.random(shape).clip(min=2.0**-53))
+    return normal_quantiles(generator.random(shape).clip(min=2.0**-53))
 
 
 def permutation(generator: np.random.Generator, count: int) -> np.ndarray:

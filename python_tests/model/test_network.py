@@ -1,10 +1,13 @@
+import platform
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import meetcuda
 from helpers import QUICK, assert_same_bits, own_network, quick_blocks, quick_run
 from meetcuda.model import synapses
+from meetcuda.model.quantiles import normal_quantiles
 
 
 def test_a_drawn_network_is_the_presets_table():
@@ -32,6 +35,14 @@ def test_a_drawn_network_is_the_presets_table():
     assert stats.kstest(network.bias, "norm", (1, 4)).pvalue > 0.001
     assert (network.feedback != 0).mean() == pytest.approx(0.1, abs=0.01)
     assert (network.feedback * np.where(inhibitory, -1, 1)).min() == 0
+
+
+def test_the_normal_quantiles_are_scipys_on_x86():
+    uniform = np.random.default_rng(0).random(100_000)
+    tails = 2.0 ** (-52 * uniform - 1)
+    p = np.concatenate([uniform, tails, 1 - tails])
+    tolerance = 0 if platform.machine() == "x86_64" else 1e-14
+    np.testing.assert_allclose(normal_quantiles(p), special.ndtri(p), rtol=tolerance)
 
 
 def test_changing_one_part_redraws_no_other():
