@@ -1,16 +1,32 @@
 """Builds the kernels. Everything else about the package is in pyproject.toml."""
 
-import json
 import os
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-import pybind11
 from setuptools import Extension, setup
-from torch.utils.cpp_extension import BuildExtension, CppExtension, include_paths
+from setuptools.errors import CCompilerError
 
 sys.path.insert(0, str(Path(__file__).parent / "csrc"))
 import toolchain
+
+LEAST_TORCH = "2.10"
+try:
+    import pybind11
+    import torch
+    from torch.utils.cpp_extension import BuildExtension, CppExtension, include_paths
+except (ImportError, OSError) as error:
+    raise SystemExit(
+        f"error: the build needs torch and pybind11, and one failed to load ({error}); install "
+        "them, or leave out --no-build-isolation"
+    ) from None
+if torch.__version__ < LEAST_TORCH:  # it compares as a version, not as text
+    raise SystemExit(
+        f"error: torch {torch.__version__} is too old; install torch {LEAST_TORCH} or later"
+    )
 
 STRICT = toolchain.switch("MEETCUDA_WERROR")
 HEADERS = toolchain.system_includes([pybind11.get_include(), *include_paths()])
@@ -32,17 +48,23 @@ CUDA = Extension("meetcuda._cuda", [])
 
 class BuildKernels(BuildExtension):
     def build_extensions(self) -> None:
-        built, note = self.build_cuda()
-        print(f"meetcuda: CUDA kernels {'built' if built else 'not built'}: {note}")
-        self.write_facts(built, note)
-        self.extensions = [CPU]
-        super().build_extensions()
-        self.extensions = [CPU, CUDA] if built else [CPU]
+        try:
+            toolchain.check_cxx()
+            outcome, note = self.build_cuda()
+            self.write_facts(outcome, note)
+            self.extensions = [CPU]
+            with compiler_failure_explained():
+                super().build_extensions()
+        except toolchain.ToolchainError as error:
+            raise SystemExit(f"error: {error}") from None
+        self.extensions = [CPU, CUDA] if outcome == "built" else [CPU]
+        print(f"meetcuda: CUDA kernels {'built' if outcome == 'built' else 'not built'}: {note}")
 
-    def build_cuda(self) -> tuple[bool, str]:
+    def build_cuda(self) -> tuple[str, str]:
+        """Whether they were "built", were "left out" or "failed", and why."""
         wanted = toolchain.switch("MEETCUDA_CUDA")
         if wanted is False:
-            return False, "MEETCUDA_CUDA=0 was set"
+            return "left out", "MEETCUDA_CUDA=0 was set; unset it, and install meetcuda again"
         try:
             nvcc = toolchain.Nvcc.find()
             targets = nvcc.targets(os.environ.get("TORCH_CUDA_ARCH_LIST", ""))
@@ -50,19 +72,44 @@ class BuildKernels(BuildExtension):
             nvcc.build(Path(self.get_ext_fullpath(CUDA.name)), targets, flags)
         except toolchain.ToolchainError as error:
             if wanted:
-                raise SystemExit(f"MEETCUDA_CUDA=1 was set, but {error}") from None
-            return False, str(error)
-        return True, f"nvcc {nvcc.release()} was found; targets {' '.join(targets)}"
+                print(*getattr(error, "__notes__", ()), flush=True)
+                raise SystemExit(f"error: MEETCUDA_CUDA=1 was set, but {error}") from None
+            return "left out" if isinstance(error, toolchain.NoNvccError) else "failed", str(error)
+        return "built", f"nvcc {nvcc.release()} was found; targets {' '.join(targets)}"
 
-    def write_facts(self, built: bool, note: str) -> None:
+    def write_facts(self, outcome: str, note: str) -> None:
+        """pip hides what a build prints, so the module itself must be able to tell."""
         header = Path(self.build_temp).resolve() / "build_facts.h"
         header.parent.mkdir(parents=True, exist_ok=True)
-        header.write_text(
-            f"#define MEETCUDA_CUDA_BUILT {json.dumps(built)}\n"
-            f"#define MEETCUDA_CUDA_NOTE {json.dumps(note.encode('ascii', 'replace').decode())}\n"
-        )
+        header.write_text(toolchain.facts_header(self.distribution.get_version(), outcome, note))
         CPU.include_dirs.append(str(header.parent))
         CPU.depends.append(str(header))
+
+
+@contextmanager
+def compiler_failure_explained() -> Iterator[None]:
+    """The compiler prints past Python and past torch, so a file must catch its first error."""
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        streams = {number: os.dup(number) for number in (1, 2)}
+        for number in streams:
+            os.dup2(log.fileno(), number)
+        reason = None
+        try:
+            yield
+        except (RuntimeError, CCompilerError) as error:
+            reason = str(error)
+        finally:
+            sys.stdout.flush()
+            for number, original in streams.items():
+                os.dup2(original, number)
+                os.close(original)
+            log.seek(0)
+            print(output := log.read(), end="", flush=True)
+    if reason is not None:
+        remedy = "set CXX to another compiler, such as g++ 12"
+        raise toolchain.failure(
+            "the C++ compiler", f"{output}\n{reason}", toolchain.MACHINE_REMEDIES, remedy
+        )
 
 
 setup(ext_modules=[CPU, CUDA], cmdclass={"build_ext": BuildKernels})

@@ -110,7 +110,9 @@ PYBIND11_MODULE(_cpu, module) {
              "The instruction sets that this processor can run, fastest first.");
   module.def("draw_levels", &meetcuda::draw_levels);
   module.def("layout", &meetcuda::layout_facts, "The numbers that csrc/layout.h states, by name.");
+  module.attr("version") = MEETCUDA_VERSION;
   module.attr("compiler") = __VERSION__;
   module.attr("cuda_built") = MEETCUDA_CUDA_BUILT;
+  module.attr("cuda_failed") = MEETCUDA_CUDA_FAILED;
   module.attr("cuda_note") = MEETCUDA_CUDA_NOTE;
 }

@@ -2,25 +2,27 @@
 
 import hashlib
 import os
+import shlex
 import subprocess
 from pathlib import Path
 
 import torch
 from filelock import FileLock
-from torch.utils.cpp_extension import include_paths, library_paths
 
 import toolchain
 
 ROOT = Path(__file__).parents[1]
-CXX = os.environ.get("CXX", "c++")
-TORCH_HEADERS = toolchain.system_includes(include_paths())
-TORCH_LIBRARIES = [*(f"-L{path}" for path in library_paths()), "-ltorch_cpu"]
+CXX = os.environ.get("CXX") or "c++"
+TORCH = Path(torch.__file__).parent
+TORCH_HEADERS = toolchain.system_includes([str(TORCH / "include")])
+TORCH_LIBRARIES = [f"-L{TORCH / 'lib'}", "-ltorch_cpu"]
+STRICT = True
 
 
 def cached(name, build, *recipe):
     """The path of a file that `build(path)` makes, unless it was made from this very source."""
     digest = hashlib.sha256(repr((torch.__version__, CXX, recipe)).encode())
-    for folder in ("csrc", "python_tests/shim"):
+    for folder in ("csrc", "python_tests/shim", "python_tests/elsewhere"):
         for path in sorted((ROOT / folder).rglob("*.*")):
             if path.suffix != ".pyc":
                 digest.update(path.read_bytes())
@@ -33,9 +35,14 @@ def cached(name, build, *recipe):
     return output
 
 
-def shared_library(name, sources, flags):
-    command = [CXX, *toolchain.CXX_FLAGS, *toolchain.STRICT_CXX_FLAGS, *flags, *TORCH_HEADERS]
-    command += ["-shared", "-fPIC", *sources, *TORCH_LIBRARIES, "-o"]
+def program(name, compiler, sources, flags):
+    strict = toolchain.STRICT_CXX_FLAGS if STRICT else []
+    command = [*shlex.split(compiler), *toolchain.CXX_FLAGS, *strict, *flags, *sources, "-o"]
     return cached(
         name, lambda path: subprocess.run([*command, path], cwd=ROOT, check=True), command
     )
+
+
+def shared_library(name, sources, flags):
+    flags = [*flags, *TORCH_HEADERS, "-shared", "-fPIC"]
+    return program(name, CXX, [*sources, *TORCH_LIBRARIES], flags)

@@ -1,13 +1,19 @@
 import signal
+from contextlib import suppress
 
 import pytest
-from hypothesis import settings
 
+import wanting
 from helpers import backend_named
 from meetcuda.cli import main
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
-settings.load_profile("seeded")
+with suppress(ModuleNotFoundError):
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+    )
+    settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -45,6 +51,10 @@ def cli(capsys):
         return code, " ".join((printed.out + printed.err).split())
 
     return call
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(wanting)
 
 
 @pytest.hookimpl(tryfirst=True)

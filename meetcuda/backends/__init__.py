@@ -1,13 +1,15 @@
 """Backends run programs. This file picks one by name; torch is imported only then."""
 
-import importlib
+import os
 import re
 from functools import cache
+from pathlib import Path
 
 from meetcuda.arguments import plain
 from meetcuda.backends.base import Backend
 from meetcuda.backends.layout import Shape
-from meetcuda.errors import BackendError, check_known, warn
+from meetcuda.errors import check_known, warn
+from meetcuda.extension import load_torch
 
 NAMES = (
     "auto",
@@ -15,8 +17,7 @@ NAMES = (
     "cuda",
     *("reference", "reference:float64", "reference:dense"),
 )
-# Up to this size a network gets one block of a GPU, and one block is slower than one core.
-ONE_BLOCK_NEURONS = 1920
+_DRIVERS_CARDS = Path("/proc/driver/nvidia/gpus")
 _PAPERS_SHAPE = Shape(1000, 300, 2, least_squares=False)
 
 
@@ -42,31 +43,42 @@ def choose_backend(
         return name
     check_backend_name(name)
     kind, _, variant = plain(name).partition(":")
-    try:
-        importlib.import_module("torch")
-    except (ImportError, OSError) as error:
-        raise BackendError(f"PyTorch failed to load: {error}") from error
+    load_torch()
     if kind == "reference":
         from meetcuda.backends.reference import ReferenceBackend
 
         return ReferenceBackend(variant)
 
-    from meetcuda.backends import cuda, timing
+    if kind == "cuda":
+        from meetcuda.backends import cuda
+
+        return cuda.cuda_backend(int(variant) if variant else None)
+
     from meetcuda.backends.native import CpuBackend
 
-    if kind == "cuda":
-        return cuda.cuda_backend(int(variant) if variant else None)
     cpu = CpuBackend(variant)
     if shape.synapses and not variant and cpu.instruction_set == "avx512":
         cpu = CpuBackend("avx2")  # sparse delivery is scalar, and AVX-512 can slow the clock
-    could_win = networks > threads or shape.n_neurons > ONE_BLOCK_NEURONS
-    if kind == "auto" and could_win and cuda.has_gpu():
+    if kind == "auto" and has_gpu():
+        from meetcuda.backends import cuda, timing
+
         try:
             gpu = cuda.cuda_backend(None)
             return gpu if timing.gpu_wins(gpu, cpu, shape, networks, threads, stepped) else cpu
         except RuntimeError as error:  # ours, and those of torch and of the CUDA runtime
             _warn_once(f"running on the CPU, because {error}")
     return cpu
+
+
+def has_gpu() -> bool:
+    """Whether this process is meant to see an NVIDIA card, usable or not."""
+    torch = load_torch()
+    if torch.version.hip:
+        return False
+    if torch.cuda.device_count() > 0 or torch.cuda.is_available():
+        return True
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
+    return torch.version.cuda is None and not hidden and _DRIVERS_CARDS.is_dir()
 
 
 @cache

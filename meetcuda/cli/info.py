@@ -1,6 +1,7 @@
 """`meetcuda info`."""
 
 import platform
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,17 +14,17 @@ def info() -> None:
     from meetcuda.model.rules import RULES
     from meetcuda.task.builtin import SCHEDULES
 
-    print("\n".join(installation()))
+    for line in installation():  # if the kernel fails to load, the lines before it still help
+        print(line, flush=True)
     for title, names in (("rules", RULES), ("presets", PRESETS), ("schedules", SCHEDULES)):
         print(f"{title}: {', '.join(names)}")
 
 
 def installation() -> Iterator[str]:
-    import torch
-
-    from meetcuda.extension import extension
+    from meetcuda.extension import extension, load_torch
     from meetcuda.machine import available_memory, core_count
 
+    torch = load_torch()
     yield f"meetcuda {__version__}, Python {platform.python_version()}, torch {torch.__version__}"
     free_gb = available_memory() / 1e9
     yield f"machine: {processor()}, {core_count()} cores, {free_gb:.1f} GB free"
@@ -49,7 +50,9 @@ def _gpus() -> Iterator[str]:
     from meetcuda.backends import cuda
 
     if missing := cuda.missing_for_cuda():
-        yield f"GPU: none usable: {'; '.join(missing)}"
+        # The line above has told why the kernels were not built.
+        brief = (re.sub("(?<=were not built):.*", "", reason) for reason in missing)
+        yield f"GPU: none usable: {'; and '.join(brief)}"
         return
     runtime, driver = (f"{number // 1000}.{number % 1000 // 10}" for number in cuda.cuda_versions())
     yield f"CUDA runtime {runtime}; the driver supports {driver}"

@@ -32,6 +32,13 @@ def pretend_gpu(monkeypatch):
     )
 
 
+def test_auto_times_even_one_small_network(pretend_gpu, monkeypatch):
+    monkeypatch.setattr(timing, "time_batch", lambda on, shape, count: 2 - (on.name == "cuda:0"))
+    assert choose_backend("auto", 1, 8).name == "cuda:0"
+    assert "timing" in cuda.why_no_gpu("auto")
+    assert "'cpu' was asked for" in cuda.why_no_gpu("cpu")
+
+
 @pytest.mark.parametrize(
     ("networks", "neurons", "chosen"),
     [(8, 1000, "cpu"), (9, 1000, "cpu"), (40, 1000, "cuda"), (1, 1000, "cpu"), (1, 10_000, "cuda")],
@@ -76,7 +83,7 @@ def broken_gpu(monkeypatch):
     monkeypatch.setattr(cuda, "extension", lambda: SimpleNamespace(cuda_built=True))
     monkeypatch.setattr(cuda, "_first_use", cuda._first_use.__wrapped__)
     monkeypatch.setattr(
-        cuda, "check_against_cpu", Mock(side_effect=RuntimeError("no kernel image"))
+        cuda, "check_against_cpu", Mock(side_effect=RuntimeError("meetcuda: no kernel image"))
     )
 
 
@@ -92,6 +99,59 @@ def test_an_unusable_gpu_is_explained_once(broken_gpu, monkeypatch, cli, driver,
     with pytest.raises(meetcuda.BackendError, match=remedy):
         choose_backend("cuda")
     assert re.search(f"(none|not) usable.*{remedy}", cli("info")[1])
+
+
+@pytest.mark.parametrize(
+    ("torch_cuda", "kernels", "driver", "remedy"),
+    [
+        ("13.0", 12080, 12040, "^torch.*CUDA 13.*580 or later, or install a torch.*for CUDA 12$"),
+        ("13.0", 13000, 12040, "a torch that is built for CUDA 12.*nvcc 12 in CUDA_HOME$"),
+        ("12.8", 12080, 11040, "^torch.*only CUDA 11, so update the driver to version 525"),
+        ("12.8", 12080, 12040, "^torch sees no GPU[^;]*$"),
+        ("12.8", 12080, 0, "^torch sees no GPU[^;]*$"),
+        (None, 0, 12040, "without CUDA, so install one for CUDA 12$"),
+    ],
+)
+def test_a_torch_that_sees_no_card_is_told_why(
+    broken_gpu, monkeypatch, torch_cuda, kernels, driver, remedy
+):
+    monkeypatch.setattr(torch.version, "cuda", torch_cuda)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(cuda, "cuda_versions", lambda: (kernels, driver))
+    assert re.search(remedy, "; ".join(cuda.missing_for_cuda()))
+
+
+@pytest.mark.parametrize(
+    ("error", "architecture", "remedy"),
+    [
+        ("meetcuda: no kernel image is available", (7, 0), "LIST=7.0 and nvcc 12"),
+        ("meetcuda: the provided PTX was compiled with", (12, 1), "LIST=12.1 and an nvcc"),
+        ("CUDA error: no kernel image is available", (7, 0), "torch has no code.*CUDA 12.6"),
+        ("CUDA out of memory", (8, 0), "free some of its memory"),
+        ("Cannot re-initialize CUDA in forked subprocess", (8, 0), "spawn"),
+    ],
+)
+def test_a_card_that_fails_is_given_its_own_remedy(
+    broken_gpu, monkeypatch, error, architecture, remedy
+):
+    card = torch.cuda.get_device_properties(0)
+    card.major, card.minor = architecture
+    monkeypatch.setattr(cuda, "cuda_versions", lambda: (13000, 13000))
+    monkeypatch.setattr(cuda, "_first_use", Mock(side_effect=RuntimeError(error)))
+    with pytest.raises(BackendError, match=remedy):
+        choose_backend("cuda")
+
+
+def test_a_failed_cuda_build_is_told_and_a_missing_nvcc_only_with_a_gpu(monkeypatch):
+    built = SimpleNamespace(cuda_built=False, cuda_failed=False, cuda_note="the note")
+    monkeypatch.setattr(cuda, "extension", lambda: built)
+    monkeypatch.setattr(cuda, "has_gpu", lambda: False)
+    assert cuda.why_no_gpu("auto") is None
+    built.cuda_failed = True
+    assert "the note" in cuda.why_no_gpu("auto")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with pytest.warns(meetcuda.MeetcudaWarning, match="running on the CPU.*the note"):
+        choose_backend("auto")
 
 
 def test_only_a_disagreement_is_remembered(broken_gpu, monkeypatch):
@@ -140,7 +200,8 @@ def test_an_unknown_backend_is_named():
 
 
 @pytest.mark.slow
-def test_a_kernel_that_fails_to_load_is_explained_and_not_replaced():
-    code = "import sys, meetcuda; sys.modules['meetcuda._cpu'] = None; meetcuda.run('fig7')"
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "BackendError: the compiled kernel failed to load" in done.stderr
+def test_a_run_without_a_gpu_loads_none_of_its_code(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    code = "import sys, meetcuda; meetcuda.run('fig4a'); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {f"meetcuda.backends.{name}" for name in ("cuda", "selfcheck", "timing")} & {*loaded}

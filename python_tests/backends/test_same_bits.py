@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import meetcuda
+import other_processors
 import released_cases
 from helpers import RULES, Case, assert_same_bits, backend_named, own_network, quick_run
+from meetcuda.backends import selfcheck
 from meetcuda.backends.layout import Counter, Logs, stack
 from meetcuda.backends.program import Column, Flag
 from meetcuda.meet import stretches
@@ -48,6 +50,32 @@ def test_across_kernels(native, name):
     clock, spikes = state.counters[0, [Counter.CLOCK, Counter.SPIKES]]
     assert (spikes == 0) == ("none firing" in name)
     assert (spikes == clock * case.shape.n_neurons) == ("all firing" in name)
+
+
+@pytest.mark.toolchain
+class TestOtherProcessors:
+    @pytest.fixture(scope="class", params=other_processors.PROCESSORS)
+    @staticmethod
+    def processor(request):
+        with other_processors.started(request.param) as backend:
+            yield backend
+
+    @pytest.mark.parametrize("name", CASES)
+    def test_programs(self, processor, name):
+        case = Case.create(**CASES[name])
+        for both in zip(case.run(processor), case.run(backend_named("cpu")), strict=True):
+            assert_same_bits(*both)
+
+    @pytest.mark.parametrize("case", list(selfcheck.cases()), ids=str)
+    def test_signals_steps_and_readouts(self, processor, case):
+        assert selfcheck.differences(case, processor) == []
+
+    def test_threads(self, processor):
+        case = Case.create(n_neurons=2100, noise_sd=3)
+        kernel, state = case.load(processor), case.start()
+        kernel.threads = 3
+        kernel.run(state, case.program, case.logs(), 2**40)
+        assert_same_bits(state, case.run(backend_named("cpu"))[0])
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "single"])

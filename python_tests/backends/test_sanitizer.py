@@ -4,12 +4,16 @@ import os
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 import pybind11
 import pytest
 
+import meetcuda
 import toolchain
 from compiling import CXX, ROOT, cached, shared_library
+from meetcuda.extension import extension
+from wanting import skip_for_program
 
 pytestmark = [
     pytest.mark.toolchain,
@@ -26,17 +30,21 @@ spec.loader.exec_module(module)
 
 @pytest.fixture(scope="module")
 def sanitized():
-    facts = '#define MEETCUDA_CUDA_BUILT false\n#define MEETCUDA_CUDA_NOTE "a sanitizer build"\n'
-    header = cached("build_facts.h", lambda path: path.write_text(facts))
-    includes = [pybind11.get_include(), sysconfig.get_path("include"), str(header.parent)]
-    flags = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    module = shared_library(
-        "_cpu.so", toolchain.CPU_SOURCES, [*flags, *toolchain.system_includes(includes)]
-    )
     runtimes = [
-        subprocess.check_output([CXX, f"-print-file-name={name}"], text=True).strip()
+        subprocess.check_output([*CXX.split(), f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
+    if not Path(runtimes[0]).is_absolute():
+        skip_for_program("libasan.so")
+    facts = toolchain.facts_header(meetcuda.__version__, "left out", "a sanitizer build")
+    header = cached("build_facts.h", lambda path: path.write_text(facts), facts)
+    includes = [pybind11.get_include(), sysconfig.get_path("include"), str(header.parent)]
+    flags = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    sources = toolchain.CPU_SOURCES
+    if "avx512" not in extension().instruction_sets():  # it could not run, so it is not compiled
+        sources = [name for name in sources if "avx512" not in name]
+        flags.append("-Davx512_kernels=portable_kernels")
+    module = shared_library("_cpu.so", sources, [*flags, *toolchain.system_includes(includes)])
     environment = os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
 
     def run(code):
