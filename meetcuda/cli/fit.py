@@ -47,13 +47,13 @@ def fit(
     from meetcuda.lab.fit.store import Machine
     from meetcuda.lab.fit.study import Study
 
-    study = Study(trials, fitting, reading, rule, preset, parse_changes(set), seeds, models)
+    study = Study(trials, fitting, reading, rule, preset, parse_changes(set), seeds)
     print(study.experiment.describe(), flush=True)
     with progress_bar() as progress:
         where = Machine(machine.backend, machine.threads, scheduler, progress)
-        outcome = fit_study(study, out, where, recover, recover_r2)
+        outcome = fit_study(study, models, out, where, recover, recover_r2)
     if (table := outcome.table) is not None:
-        own, means = table[table.model == study.models[0].name], summary.model_means(table)
+        own, means = table[table.model == outcome.models[0].name], summary.model_means(table)
         print(
             f"{own.trials.sum()} trials fitted; left out: {own.missing.sum()} missing, "
             f"{own.out_of_range.sum()} out of range."
@@ -70,11 +70,9 @@ def fit(
                 for model, name, slope, sign in slopes
             )
             print_table(["model", "predictor", "mean slope", "expected sign"], rows)
-        print(summary.question_asked(study.question), *summary.verdicts(table), sep="\n")
+        print(summary.question_asked(study), *summary.verdicts(table), sep="\n")
         if flagged := (own["flags"] != "").sum():
-            print(
-                f"The {study.models[0].name} is flagged for {flagged} of {len(own)}; see fits.tsv."
-            )
+            print(f"The {own.model.iloc[0]} is flagged for {flagged} of {len(own)}; see fits.tsv.")
     if outcome.recovery is not None:
         for (model, name), correlation in summary.rate_recovery(outcome.recovery).items():
             print(f"Rank correlation of true and fitted {name} ({model}): {correlation:.2f}.")

@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 import meetcuda
 from meetcuda import InputError
 from meetcuda.lab.fit import summary
+from meetcuda.lab.fit.models import choose_models
 from meetcuda.lab.fit.scoring import Scorer, best_candidates, estimate_rate
 from meetcuda.lab.fit.study import Study
 from participants import REPORTS, SMALL, reaction_task, reports, rows
@@ -115,10 +116,10 @@ def test_the_rivals_by_hand():
     trials = pd.concat([trials.assign(cue=list("xyxx"))] * 8)
     fitting = meetcuda.FitOptions(kind="rt", predictors=["p_A", "latency_A"])
     reading = meetcuda.TrialOptions(cue_column="cue", time_scale=1, unit="ms")
-    study = Study(trials, fitting, reading, models=["delta", "observer"])
+    study = Study(trials, fitting, reading)
     delta, observer = (
-        model.predict(study.question.history(0), **dict.fromkeys(model.parameters, 0.5))
-        for model in study.models[:2]
+        model.predict(study.history(0), **dict.fromkeys(model.parameters, 0.5))
+        for model in choose_models(["delta", "observer"], study)[:2]
     )
     assert delta["p_A"][:4].tolist() == [0.5, 0.5, 0.75, 0.375]
     assert delta["latency_A"][:4].tolist() == [85, 85, 65, 65]
@@ -241,16 +242,16 @@ def test_a_cluster_gives_the_same_fit():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"kind": None}, "--kind"),
+        ({"kind": None}, "with kind="),
         ({"response": "reprot"}, "no column 'reprot'"),
         ({"response": "event"}, "'.' is not a number"),
         ({"kind": "choice"}, "a choice needs two values"),
         ({"of": "C"}, "is not an event"),
-        ({"kind": "rt"}, "--given after is for"),
+        ({"kind": "rt"}, "given=.after. is for"),
         ({"predictors": "hazard"}, "unknown predictor"),
         ({"skip": 115}, "only 5 trials"),
         ({"rule": "force"}, "Hebbian rule"),
-        ({"fresh": "who"}, "either in --by or in --fresh"),
+        ({"fresh": "who"}, "either in by= or in fresh="),
         ({"respons": "report"}, "did you mean 'response'"),
     ],
 )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from meetcuda.arguments import whole_number
 from meetcuda.errors import InputError
+from meetcuda.lab.fit.models import choose_models
 from meetcuda.lab.fit.options import FitOptions, split_options
 from meetcuda.lab.fit.procedure import Outcome, carry_out
 from meetcuda.lab.fit.store import Machine
@@ -57,11 +58,31 @@ def fit(
         progress: Called with the trials done and the trials in all.
         fitting: What to fit, and how.
         reading: How to read the trials.
-        **options: Fields of `FitOptions` and `TrialOptions`, such as `response="RT", kind="rt"`.
+        **options: Fields of `FitOptions` and `TrialOptions`. The main ones are these.
+
+            - `response`: the column of responses, or in an events file, the label of their rows.
+            - `kind`: "rt", "probability" or "choice".
+            - `of`: the event whose probability is reported or chosen.
+            - `given`: "after", if a report or a choice came after its trial's outcome.
+            - `by`: the column that tells people apart.
+            - `fresh`: a column, such as the session's, at whose changes the models start afresh.
+            - `group`: True to fit one set of rates for everyone.
+            - `covariates`: columns for the baseline, which every model gets too.
+            - `fit_where`: a condition such as "correct=1" on the trials that are scored.
 
     Returns:
-        A row for each person and model: `model`, its fitted parameters, `cv_log_likelihood`,
-        `cv_r2`, their gains over the covariates, counts of trials, `flags` and slopes.
+        A row for each person and model, with the columns of `by` and these.
+
+        - `model`: its name. "covariates" is the baseline, which learns nothing.
+        - `learning_rate_what`, `learning_rate_when`, `forgetting`: the fitted rates of learning
+          which event comes, of learning when, and of forgetting; NaN if not fitted.
+        - `cv_log_likelihood`, `cv_r2`, `cv_r`: how well the model predicts held-out trials, as a
+          log-likelihood, a share of the variance and a correlation. Higher is better.
+        - `cv_log_likelihood_gain`, `cv_r2_gain`: the same, less the baseline's.
+        - `trials`, `missing`, `out_of_range`: the trials that were scored, and two kinds that
+          could not be.
+        - `flags`: each rate that should not be interpreted, and each slope with the wrong sign.
+        - `slope_NAME`: the regression's weight for each of the model's predictors.
 
     Examples:
         >>> trials = pd.DataFrame({"event": list("AAAABBBB" * 5)})
@@ -70,10 +91,8 @@ def fit(
         >>> fits.model.tolist()
         ['reservoir', 'delta', 'observer', 'previous', 'covariates']
     """
-    study = Study(
-        trials, *split_options(fitting, reading, options), rule, preset, params, seeds, models
-    )
-    return fit_study(study, out, Machine(backend, threads, scheduler, progress)).table
+    study = Study(trials, *split_options(fitting, reading, options), rule, preset, params, seeds)
+    return fit_study(study, models, out, Machine(backend, threads, scheduler, progress)).table
 
 
 def recover(
@@ -105,20 +124,10 @@ def recover(
     """
     people = whole_number("people", people, 1)
     machine = Machine(**{name: options.pop(name) for name in vars(Machine()) if name in options})
-    model = [
-        options.pop(*item)
-        for item in (
-            ("rule", None),
-            ("preset", "steady"),
-            ("params", None),
-            ("seeds", 0),
-            ("models", None),
-        )
-    ]
-    fitting, reading = split_options(
-        options.pop("fitting", None), options.pop("reading", None), options
-    )
-    recovery = fit_study(Study(trials, fitting, reading, *model), out, machine, people, r2).recovery
+    network = {n: options.pop(n) for n in ("rule", "preset", "params", "seeds") if n in options}
+    models, fitting, reading = (options.pop(n, None) for n in ("models", "fitting", "reading"))
+    study = Study(trials, *split_options(fitting, reading, options), **network)
+    recovery = fit_study(study, models, out, machine, people, r2).recovery
     if recovery is None:
         raise InputError("no simulated participant's responses varied enough to be fitted")
     return recovery
@@ -126,6 +135,7 @@ def recover(
 
 def fit_study(
     study: Study,
+    models: Any,
     out: str | PathLike[str] | None,
     machine: Machine,
     recover: int = 0,
@@ -133,7 +143,9 @@ def fit_study(
 ) -> Outcome:
     folder = None if out is None else Path(out)
     with ExitStack() as stack:
-        outcome = carry_out(study, folder, machine, stack, recover, r2)
+        outcome = carry_out(
+            study, choose_models(models, study), folder, machine, stack, recover, r2
+        )
         if folder:
             from meetcuda.lab.fit.report import write_fit  # matplotlib is slow to import
 

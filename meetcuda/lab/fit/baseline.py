@@ -50,7 +50,7 @@ def baseline_columns(
 ) -> np.ndarray:
     """For one person's rows: (trials, columns), with a constant first. NaN where one is unknown."""
     is_rt = fitting.kind == "rt"
-    degree = 2 * is_rt if fitting.trend is None else fitting.trend
+    degree = (2 if is_rt else 0) if fitting.trend is None else fitting.trend
     # Each power rises throughout, which is how the scoring knows a trend.
     columns = [np.linspace(0, 1, len(rows))[:, None] ** np.arange(degree + 1)]
     if is_rt and fitting.trend is None:

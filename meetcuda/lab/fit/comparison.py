@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meetcuda.lab.fit.learner import Learner
-from meetcuda.lab.fit.models import BASELINE
-from meetcuda.lab.fit.question import RATES
+from meetcuda.lab.fit.models import BASELINE, Candidates, grid_of
 from meetcuda.lab.fit.scoring import Scorer, Scores, assign_folds, best_candidates, estimate_rate
-from meetcuda.lab.fit.study import Candidates, Study
+from meetcuda.lab.fit.study import Study
 
 LEAST_TRIALS_PER_FOLD = 3
-WRONG_SIGN = "has the wrong sign"
 
 
 class Scored(NamedTuple):
@@ -54,16 +52,19 @@ def why_unfittable(study: Study, response: np.ndarray, baseline_columns: int) ->
 
 def fitted(study: Study, model: Learner, together: Sequence[Scored]) -> list[Fitted]:
     """For people whose trials choose the parameters together: one person, or everyone."""
-    best, grid = best_candidates([one.scores for one in together]), study.grid(model)
+    best, grid = (
+        best_candidates([one.scores for one in together]),
+        grid_of(model, study.fitting.grid),
+    )
     surface = np.sum([one.scores.overall for one in together], axis=0)
-    names = [*RATES, "forgetting", *(name for other in study.models for name in other.parameters)]
-    shared: dict[str, Any] = {"model": model.name, **dict.fromkeys(names, math.nan)}
-    shared |= study.reservoir.fixed if study.reservoir and model is study.reservoir else {}
+    shared: dict[str, Any] = {"model": model.name}
+    shared |= study.fixed if model.name == "reservoir" else {}
     doubtful, cube = [], surface.reshape([len(values) for values in grid.values()])
     for place, (name, values) in enumerate(grid.items()):
         profile = np.moveaxis(cube, place, 0).reshape(len(values), -1).max(axis=1)
         shared[name], flag = estimate_rate(values, profile)
-        doubtful += [f"{name} {flag}"] * bool(flag)
+        if flag:
+            doubtful.append(f"{name} {flag}")
 
     def one_person(
         scores: Scores, response: np.ndarray, signs: dict[str, int], has_covariates: bool
@@ -76,7 +77,9 @@ def fitted(study: Study, model: Learner, together: Sequence[Scored]) -> list[Fit
             if (has_covariates or model.name != BASELINE) and predicted.std() > 0:
                 row["cv_r"] = np.corrcoef(response, predicted)[0, 1]
         slopes = dict(zip(signs, scores.slopes[surface.argmax()], strict=False))
-        wrong = [f"slope_{n} {WRONG_SIGN}" for n, slope in slopes.items() if slope * signs[n] < 0]
+        wrong = [
+            f"slope_{n} has the wrong sign" for n, slope in slopes.items() if slope * signs[n] < 0
+        ]
         row["flags"] = "; ".join([*doubtful, *wrong])
         return Fitted(
             row | {f"slope_{n}": s for n, s in slopes.items()}, response, predicted, signs

@@ -1,6 +1,7 @@
 """The figures of a fit's page."""
 
 import math
+import re
 from collections.abc import Iterable
 from itertools import cycle
 from typing import Any
@@ -8,30 +9,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from meetcuda.analysis.statistics import estimate
 from meetcuda.figures.style import COLOURS, GREY, Figure, plain, styled
 from meetcuda.lab.fit.baseline import latency_levels
-from meetcuda.lab.fit.models import BASELINE
+from meetcuda.lab.fit.models import BASELINE, grid_of
 from meetcuda.lab.fit.procedure import Outcome
 from meetcuda.lab.fit.summary import model_recovery, per_person, rate_recovery
 
 BINS = 8
 MAX_COLUMNS = 4
 LATENCY_BINS, MAX_LATENCY_LEVELS = 3, 5
-_RESPONSES = {"rt": "log reaction time", "probability": "report", "choice": "choice"}
+_RESPONSES = {
+    "rt": "log reaction time beyond the baseline",
+    "probability": "report",
+    "choice": "choice",
+}
 
 
 def all_of(outcome: Outcome) -> dict[str, Figure]:
-    question, figures = outcome.study.question, {}
+    study, figures = outcome.study, {}
     if (table := outcome.table) is not None:
         figures["comparison"] = comparison(table)
-        if question.timed_response and question.varies[1]:
+        if study.timed_response and study.latencies_vary:
             figures["latencies"] = by_latency(outcome)
-        if any(model.parameters for model in outcome.study.models):
+        if any(model.parameters for model in outcome.models):
             figures["rates"] = rates(outcome, table)
-        if question.fitting.kind and not question.options:
+        if study.fitting.kind and not study.observed.options:
             figures["behaviour"] = behaviour(outcome)
     return figures | ({} if outcome.recovery is None else {"recovery": recovery(outcome.recovery)})
 
@@ -55,6 +61,12 @@ def _panels(count: int, height: float, **shared: Any) -> tuple[Figure, list[Axes
 def _strip(axes: Axes, place: float, values: np.ndarray, **style: Any) -> None:
     offsets = np.linspace(-0.15, 0.15, len(values) + 2)[1:-1]
     axes.scatter(place + offsets, values, s=16, **style)
+
+
+def _plain_ticks(axis: Axis, multiples: tuple[int, ...]) -> None:
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 @styled
@@ -92,10 +104,7 @@ def by_latency(outcome: Outcome) -> Figure:
         now=_binned(trials.now, LATENCY_BINS + 2), before=_binned(trials.before, LATENCY_BINS)
     )
     means = trials.groupby(["before", "now", "person"]).mean()
-    titles = [
-        "the people",
-        *("the baseline" if name == BASELINE else plain(name) for name in models),
-    ]
+    titles = ["the people", *("the baseline" if n == BASELINE else plain(n) for n in models)]
     figure, panels = _panels(len(titles), 3.2, sharex=True, sharey=True)
     for column, (axes, title) in enumerate(zip(panels, titles, strict=True)):
         for colour, (before, own) in zip(COLOURS, means[column].groupby("before"), strict=False):
@@ -107,13 +116,8 @@ def by_latency(outcome: Outcome) -> Figure:
             )
         axes.set(title=title, xlabel=f"latency ({experiment.unit})")
     figure.supylabel("reaction time", fontsize=11)
-    legend = f"previous latency ({experiment.unit})"
-    figure.legend(
-        *panels[0].get_legend_handles_labels(),
-        title=legend,
-        loc="outside lower center",
-        ncols=MAX_LATENCY_LEVELS,
-    )
+    lines, title = panels[0].get_legend_handles_labels(), f"previous latency ({experiment.unit})"
+    figure.legend(*lines, title=title, loc="outside lower center", ncols=MAX_LATENCY_LEVELS)
     return figure
 
 
@@ -130,33 +134,29 @@ def _binned(latencies: pd.Series, bins: int) -> pd.Series:
 @styled
 def rates(outcome: Outcome, table: pd.DataFrame) -> Figure:
     study, colours = outcome.study, _colours(table.model.unique())
-    fitted = [(m.name, *axis) for m in study.models for axis in study.grid(m).items()]
+    fitted = [
+        (m.name, *axis) for m in outcome.models for axis in grid_of(m, study.fitting.grid).items()
+    ]
     figure = Figure(figsize=(11, 3.4))
     for axes, (model, name, tried) in zip(
         figure.subplots(1, len(fitted), squeeze=False)[0], fitted, strict=True
     ):
         rows = table[table.model == model][: 1 if study.fitting.group else None]
-        flagged = [
-            any(flag.startswith(f"{name} ") for flag in own.split("; ")) for own in rows["flags"]
-        ]
-        faces = ["white" if is_flagged else colours[model] for is_flagged in flagged]
+        flagged = rows["flags"].str.contains(f"(?:^|; ){re.escape(name)} ")
+        style = {"facecolors": np.where(flagged, "white", colours[model]), "zorder": 2}
         axes.axhspan(tried[0], tried[-1], color="#eeeeee")
-        _strip(
-            axes, 0, rows[name].to_numpy(), facecolors=faces, edgecolors=colours[model], zorder=2
-        )
+        _strip(axes, 0, rows[name].to_numpy(), edgecolors=colours[model], **style)
         axes.set(yscale="log" if tried[0] > 0 else "linear", xticks=[], xlim=(-0.3, 0.3))
         axes.set_xlabel(f"{plain(model)}\n{plain(name)}", fontsize=10)
-        if 0 < tried[-1] < 30 * tried[0]:
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        if tried[0] > 0:
+            _plain_ticks(axes.yaxis, (1, 2, 5) if tried[-1] < 30 * tried[0] else (1,))
     figure.supylabel("fitted value", fontsize=11)
     return figure
 
 
 @styled
 def behaviour(outcome: Outcome) -> Figure:
-    colours = _colours(model.name for model in outcome.study.models)
+    colours = _colours(model.name for model in outcome.models)
     figure, panels = _panels(len(colours), 3.2, sharex=True, sharey=True)
     for axes, model in zip(panels, colours, strict=True):
         binned = []
@@ -173,7 +173,7 @@ def behaviour(outcome: Outcome) -> Figure:
         axes.errorbar(predicted.mean(axis=1), means, highs - means, fmt="o", color=colours[model])
         axes.set(title=plain(model), xlabel="held-out prediction")
     kind = outcome.study.fitting.kind or ""
-    figure.supylabel(_RESPONSES[kind] + " beyond the baseline" * (kind == "rt"), fontsize=11)
+    figure.supylabel(_RESPONSES[kind], fontsize=11)
     return figure
 
 
@@ -191,22 +191,11 @@ def recovery(table: pd.DataFrame) -> Figure:
         if own[name].min() > 0 and span.min() > 0:
             axes.set(xscale="log", yscale="log")
             for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(
-                    LogLocator(subs=(1, 3) if span.max() < 100 * span.min() else (1,))
-                )
-                axis.set_major_formatter("{x:g}")
-                axis.set_minor_formatter(NullFormatter())
+                _plain_ticks(axis, (1, 3) if span.max() < 100 * span.min() else (1,))
     matrix.imshow(shares, "Blues", vmin=0, vmax=1, aspect="auto")
     for (row, column), share in np.ndenumerate(shares.to_numpy()):
-        matrix.text(
-            column,
-            row,
-            f"{100 * share:.0f}",
-            ha="center",
-            va="center",
-            color="white" if share > 0.5 else "black",
-            fontsize=8,
-        )
+        style = {"color": "white" if share > 0.5 else "black", "fontsize": 8}
+        matrix.text(column, row, f"{100 * share:.0f}", style, ha="center", va="center")
     matrix.set_xticks(range(len(shares)), map(plain, shares.index), rotation=35, ha="right")
     matrix.set_yticks(range(len(shares)), map(plain, shares.index))
     matrix.set(xlabel="best-fitting model (%)", ylabel="true model")

@@ -1,13 +1,12 @@
 """The formalised multiple trace theory of temporal preparation (Salet et al., 2022)."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 from scipy.special import gammainc
 
-from meetcuda.lab.fit.learner import Grid, History, Learner
+from meetcuda.lab.fit.learner import Grid, GridLearner, History
 
 PEAKS_S = np.linspace(0.05, 10, 80)
 SHARPNESS = 4
@@ -17,7 +16,7 @@ PUBLISHED_FORGETTING, LASTING_WEIGHT = 2.81, 0.0001
 MAX_LAG, _BLOCK = 2000, 500
 
 
-class Fmtp(Learner):
+class Fmtp(GridLearner):
     """Each trial leaves a trace in time cells: inhibition up to its event, and then activation.
 
     A trace n trials back has the weight n^−forgetting + `lasting`. The response is slower, the
@@ -28,18 +27,12 @@ class Fmtp(Learner):
     signs = {"inhibition_ratio": 1}
     lasting = LASTING_WEIGHT
 
-    def predict(self, trials: History, **parameters: Any) -> Mapping[str, ArrayLike]:
-        grid = {name: np.array([value]) for name, value in parameters.items()}
-        return {name: values[0] for name, values in self.predict_grid(trials, grid).items()}
-
     def predict_grid(self, trials: History, grid: Grid) -> Mapping[str, np.ndarray]:
         forgetting = grid.get("forgetting", np.array([PUBLISHED_FORGETTING]))
         ratios = np.full((len(forgetting), len(trials)), np.nan)
         for cue in dict.fromkeys(trials.cue):
             # An event with no latency leaves no trace.
-            own = (trials.cue == cue) & (
-                np.equal(trials.event, np.array(None)) | ~np.isnan(trials.latency)
-            )
+            own = (trials.cue == cue) & (pd.isna(trials.event) | ~np.isnan(trials.latency))
             inhibition, activation = self._retrieved(trials.latency[own], forgetting)
             ratios[:, own] = inhibition / np.where(activation > 1e-300, activation, np.nan)
         # With no trace yet the model has no opinion, so such a trial gets the usual value.

@@ -107,6 +107,14 @@ class Learner:
             ) from None
 
 
+class GridLearner(Learner):
+    """A model that writes `predict_grid` instead of `predict`."""
+
+    def predict(self, trials: History, **parameters: Any) -> Mapping[str, ArrayLike]:
+        grid = {name: np.array([value]) for name, value in parameters.items()}
+        return {name: values[0] for name, values in self.predict_grid(trials, grid).items()}
+
+
 @dataclass(eq=False)
 class FromFunction(Learner):
     """A function of the trials, as a model with no parameter."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError, option, warn
 from meetcuda.lab.fit.options import FitOptions
 from meetcuda.lab.trials.ledger import counted, listing
 from meetcuda.lab.trials.responses import (
@@ -66,7 +66,9 @@ def observe(table: TrialTable, fitting: FitOptions) -> Observed:
 
     events, after = table.about.events, fitting.given == "after"
     if after and presses and _share(presses.onset_ms, table["event_onset_ms"]) < 0.5:
-        raise InputError("most responses come before their trial's event; leave out --given after")
+        raise InputError(
+            f"most responses come before their event; leave out {option('given', 'after')}"
+        )
     among_many = kind == "choice" and event is None and len(events) > 2
     observed = Observed(
         *nothing, after, event or events[0], signed=event is not None or len(events) == 1
@@ -85,9 +87,8 @@ def observe(table: TrialTable, fitting: FitOptions) -> Observed:
 
 def _require_event(table: TrialTable, event: str | None) -> None:
     if event is None and len(table.about.events) > 2:
-        raise InputError(
-            f"say which event the response is about with --of: {', '.join(table.about.events)}"
-        )
+        events = ", ".join(table.about.events)
+        raise InputError(f"say with {option('of')} which event the response is about: {events}")
 
 
 def _share(later: np.ndarray, earlier: np.ndarray) -> float:
@@ -116,7 +117,8 @@ def _reaction_times(
     if fitting.rt_range is None and quick.any():
         warn(
             f"{counted(quick.sum(), 'reaction time')} under {QUICKEST_MS} ms, down to "
-            f"{times[quick].min():g}, left out as anticipations; --rt-range sets other limits"
+            f"{times[quick].min():g}, left out as anticipations; "
+            f"{option('rt_range')} sets other limits"
         )
         outside |= quick
     return Observed(np.log(np.where(outside, np.nan, times)), outside, saw_event)
@@ -138,7 +140,7 @@ def _note_deadline(times: np.ndarray, name: str) -> None:
 def _refuse_known(table: TrialTable, choices: np.ndarray, name: str, after: bool) -> None:
     """A choice must not be predicted from itself, under whatever name."""
     given = ~pd.isna(choices)
-    for role in ("cue", *["event"] * (not after)):
+    for role in ("cue",) if after else ("cue", "event"):
         pairs = set(zip(table[role][given], choices[given], strict=True))
         values, chosen = (set(side) for side in zip(*pairs, strict=True)) if pairs else ((), ())
         if len(pairs) == len(values) and len(chosen) > 1 and len(pairs) < given.sum() / 4:
@@ -158,7 +160,7 @@ def _choices(
         shown = listing(map(repr, dict.fromkeys(labels[given])), 12)
         raise InputError(
             f"a choice needs two values, or the names of events, and in {name!r} the labels are "
-            f"{shown}; --missing names those that mark a miss"
+            f"{shown}; {option('missing')} names those that mark a miss"
         )
     if among_many and are_events:
         channels = sorted(map(events.index, options))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from meetcuda.arguments import plain, switch, whole_number
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, option
 from meetcuda.lab.trials.options import TrialOptions, as_options, entries, reaction_range
 
 KINDS = ("rt", "probability", "choice")
@@ -68,12 +68,12 @@ class FitOptions:
         if kind is not None:
             check_known("kind", kind, KINDS)
         elif self.response is not None:
-            raise InputError(f"say what the response is with --kind: {', '.join(KINDS)}")
+            raise InputError(f"say with {option('kind')} what the response is: {', '.join(KINDS)}")
         check_known("value of given", given, ("before", "after"))
         if given == "after" and kind not in ("probability", "choice"):
-            raise InputError("--given after is for a probability or a choice")
+            raise InputError(f"{option('given', 'after')} is for a probability or a choice")
         if kind != "rt" and not (self.rt_range is None and self.rt_from is None):
-            raise InputError("rt_range and rt_from are for the kind rt")
+            raise InputError(f"{option('rt_range')} and {option('rt_from')} are for reaction times")
         if self.rt_from is not None:
             check_known("value of rt_from", plain(self.rt_from), ("event", "cue"))
         check_known("baseline", plain(self.baseline), ("latency", "trend"))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,19 +14,17 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from meetcuda.arguments import real_number, whole_number
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError, option, warn
 from meetcuda.lab.fit.comparison import Fitted, Scored, fitted, why_unfittable
 from meetcuda.lab.fit.learner import Learner
-from meetcuda.lab.fit.models import BASELINE, BUILT_IN
-from meetcuda.lab.fit.people import Person
-from meetcuda.lab.fit.question import RATES
+from meetcuda.lab.fit.models import BASELINE, BUILT_IN, candidates, grid_of
 from meetcuda.lab.fit.reservoir import ReservoirLearner
 from meetcuda.lab.fit.scoring import Scorer
 from meetcuda.lab.fit.simulated import USUAL_R2, Simulated, recovered, simulate_people
 from meetcuda.lab.fit.store import Machine, get_readings
-from meetcuda.lab.fit.study import Study
+from meetcuda.lab.fit.study import RATES, Person, Study
 from meetcuda.lab.regressors.columns import own_name
-from meetcuda.model.parameters import Parameters
+from meetcuda.lab.regressors.readings import Request
 from meetcuda.simulation.threads import as_finished, thread_count
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import FIT
@@ -44,26 +43,16 @@ class Outcome:
     """
 
     study: Study
+    models: list[Learner]
     table: pd.DataFrame | None
     fits: dict[Person, dict[str, Fitted]]
     left_out: dict[str, str]
     recovery: pd.DataFrame | None
 
-    def parameters_by_group(self) -> list[Parameters]:
-        """At each person's fitted rates. A rate that was not fitted is the preset's."""
-        p = self.study.analysis.parameters
-        each = [p] * len(self.study.experiment.schedules)
-        for person, models in self.fits.items():
-            row = models["reservoir"].row
-            for group in person.groups:
-                each[group] = p.model_copy(
-                    update={name: row[name] for name in RATES if np.isfinite(row[name])}
-                )
-        return each
-
 
 def carry_out(
     study: Study,
+    models: list[Learner],
     folder: Path | None,
     machine: Machine,
     stack: ExitStack,
@@ -76,71 +65,63 @@ def carry_out(
     if r2 is not None and not 0 <= (r2 := real_number("r2", r2)) < 1:
         raise InputError(f"r2 is {r2:g}; it must be at least 0, and below 1")
     if recover and not fitting.kind:
-        raise InputError("say what kind of response to simulate, with --kind")
+        raise InputError(f"say what kind of response to simulate, with {option('kind')}")
     if fitting.kind and not (fitting.response or recover):
-        raise InputError("name the response with --response, or simulate some with --recover")
+        raise InputError(
+            f"name the response with {option('response')}, or simulate some with recover"
+        )
     fits_real, threads = bool(fitting.response) or not fitting.kind, thread_count(machine.threads)
     people, left_out = _fittable(study, fits_real)
-    simulated = simulate_people(study, people, recover)
+    simulated = simulate_people(study, models, people, recover)
     designs = list(dict.fromkeys(one.person for one in simulated))
     # Our own threads take a person each, so NumPy's would only get in their way.
     stack.enter_context(threadpool_limits(1, "blas"))
     # A user's model may keep state in itself.
-    threads = threads if all(model.name in BUILT_IN for model in study.models) else 1
+    threads = threads if all(model.name in BUILT_IN for model in models) else 1
     real, stop = people if fits_real else [], threading.Event()
-    rivals = [model for model in study.models if model is not study.reservoir]
+    reservoirs = [model for model in models if isinstance(model, ReservoirLearner)]
+    rivals = [model for model in models if model not in reservoirs]
     # The rivals are mostly Python and the reservoir mostly kernel, so they share the cores well.
     with ThreadPoolExecutor(1) as beside:
         try:
             early = beside.submit(_fit, study, real, rivals, 1, stop) if threads > 1 else None
-            _run_reservoir(study, real or designs, simulated, folder, machine, stack)
-            each = _fit(study, real, [study.reservoir] if study.reservoir else [], threads, stop)
+            for reservoir in reservoirs:
+                requests = _requests(reservoir, real or designs, simulated)
+                reservoir.readings.update(get_readings(requests, folder, machine, stack))
+            if folder and not reservoirs:
+                stack.enter_context(claim(folder, FIT, {}))
+            each = _fit(study, real, reservoirs, threads, stop)
             each |= early.result() if early else _fit(study, real, rivals, 1, stop)
         finally:
             stop.set()
-    fits = {one: {m.name: each[m.name][n] for m in study.models} for n, one in enumerate(real)}
-    table = _table(study, fits) if fits else None
+    fits = {one: {m.name: each[m.name][n] for m in models} for n, one in enumerate(real)}
+    table = _table(study, models, fits) if fits else None
     if r2 is None and table is not None and table.cv_r2.notna().any():
-        r2 = float(
-            np.clip(table.cv_r2_gain[table.model == study.models[0].name].mean(), 0.01, 0.99)
-        )
+        r2 = float(np.clip(table.cv_r2_gain[table.model == models[0].name].mean(), 0.01, 0.99))
     share = USUAL_R2.get(fitting.kind or "", 0) if r2 is None else r2
 
     def recover_on(person: Person) -> list[dict[str, Any]]:
-        candidates = [study.candidates(person, model) for model in study.models]
+        each = [(m, candidates(study, person, m, grid_of(m, fitting.grid))) for m in models]
         own = (one for one in simulated if one.person is person)
-        return [row for one in own for row in recovered(study, one, candidates, share)]
+        return [row for one in own for row in recovered(study, one, each, share)]
 
     rows = [row for own in _for_each(designs, recover_on, threads).values() for row in own]
     recovery = None
     if rows:
-        recovery = pd.DataFrame(rows).filter(regex="^(?!slope_)")
+        recovery = _frame(rows, models).filter(regex="^(?!slope_)")
         recovery = recovery.sort_values("simulated", kind="stable", ignore_index=True)
         recovery.attrs["r2"] = share
-    return Outcome(study, table, fits, left_out, recovery)
+    return Outcome(study, models, table, fits, left_out, recovery)
 
 
-def _run_reservoir(
-    study: Study,
-    people: Sequence[Person],
-    simulated: Sequence[Simulated],
-    folder: Path | None,
-    machine: Machine,
-    stack: ExitStack,
-) -> None:
-    if not (reservoir := study.reservoir):
-        if folder:
-            stack.enter_context(claim(folder, FIT, {}))
-        return
-    grid = study.grid(reservoir)
+def _requests(
+    reservoir: ReservoirLearner, people: Sequence[Person], simulated: Sequence[Simulated]
+) -> list[Request]:
+    grid = grid_of(reservoir, reservoir.study.fitting.grid)
     wanted = [(reservoir, person, grid) for person in people]
-    wanted += [
-        (s.model, s.person, s.truth) for s in simulated if isinstance(s.model, ReservoirLearner)
-    ]
-    requests = [
-        r for model, person, at in wanted for n in person.groups for r in model.requests(n, at)
-    ]
-    reservoir.readings.update(get_readings(list(dict.fromkeys(requests)), folder, machine, stack))
+    wanted += [one[1:4] for one in simulated if isinstance(one.model, ReservoirLearner)]
+    each = (model.requests(n, at) for model, person, at in wanted for n in person.groups)
+    return list(dict.fromkeys(chain.from_iterable(each)))
 
 
 def _for_each(
@@ -154,21 +135,15 @@ def _for_each(
     return {person: found[person] for person in people}
 
 
-def _name(study: Study, person: Person) -> str:
-    table = study.experiment.table
-    parts = (f"{name} {table[column][person.rows[0]]}" for name, column in study.key.items())
-    return ", ".join(parts) or table.about.source
-
-
 def _fittable(study: Study, real: bool) -> tuple[list[Person], dict[str, str]]:
     people, left_out = [], {}
     for person in study.people:
-        response = person.response[person.used] if real else np.arange(person.used.sum())
+        response = person.response if real else np.arange(len(person.response))
         if reason := why_unfittable(study, response, person.baseline.shape[1]):
             counts = (
                 f"{person.missing} responses are missing and {person.out_of_range} out of range"
             )
-            left_out[_name(study, person)] = f"{reason}; {counts}"
+            left_out[person.name] = f"{reason}; {counts}"
         else:
             people.append(person)
     if not people:
@@ -191,9 +166,11 @@ def _fit(
     def score(person: Person) -> list[Any]:
         if stop.is_set():
             raise CancelledError
-        used = person.used
-        scorer = Scorer(person.response[used], person.baseline[used], fitting.kind, fitting.folds)
-        each = [Scored.of(scorer, study.candidates(person, model)) for model in models]
+        scorer = Scorer(person.response, person.baseline, fitting.kind, fitting.folds)
+        each = [
+            Scored.of(scorer, candidates(study, person, m, grid_of(m, fitting.grid)))
+            for m in models
+        ]
         # Only a group's fit needs every candidate's scores until the end.
         return (
             each
@@ -210,36 +187,34 @@ def _fit(
     }
 
 
-def _table(study: Study, fits: dict[Person, dict[str, Fitted]]) -> pd.DataFrame:
-    trials, rows = study.experiment.table, []
-    for person, models in fits.items():
-        base = models[BASELINE].row
-        counts = {
-            "trials": int(person.used.sum()),
-            "missing": person.missing,
-            "out_of_range": person.out_of_range,
-        }
-        names = (own_name(name, trials.about.events) for name in study.key)
-        who = {
-            f"source_{name}" if name in base or name in counts else name: trials[column][
-                person.rows[0]
-            ]
-            for name, column in zip(names, study.key.values(), strict=True)
-        }
-        for row in (one.row for one in models.values()):
-            gains = {
-                f"{name}_gain": row[name] - base[name] for name in ("cv_log_likelihood", "cv_r2")
-            }
-            last = {
-                name: value for name, value in row.items() if name.startswith(("slope_", "flags"))
-            }
-            rows.append(
-                who | {n: v for n, v in row.items() if n not in last} | gains | counts | last
+def _frame(rows: list[dict[str, Any]], models: Sequence[Learner]) -> pd.DataFrame:
+    """Every parameter has a column after `model`. The flags and the slopes come last."""
+    rates = [*RATES, "forgetting", *(name for model in models for name in model.parameters)]
+    frame = pd.DataFrame(rows)
+    first = [*frame.columns[: frame.columns.get_loc("model") + 1], *rates]
+    rest = sorted(frame, key=lambda name: name.startswith(("slope_", "flags")))
+    return frame.reindex(columns=list(dict.fromkeys([*first, *rest])))
+
+
+def _table(
+    study: Study, models: list[Learner], fits: dict[Person, dict[str, Fitted]]
+) -> pd.DataFrame:
+    rows = []
+    for person, own in fits.items():
+        base, who = own[BASELINE].row, {}
+        counts = {"trials": len(person.response), "missing": person.missing}
+        counts["out_of_range"] = person.out_of_range
+        for given, column in study.key.items():
+            name = own_name(given, study.table.about.events)
+            taken = name in (*base, *counts, *RATES, "forgetting") or any(
+                name in m.parameters for m in models
             )
-    table = pd.DataFrame(rows)
-    signs = {name: one.signs for name, one in next(iter(fits.values())).items()}
-    about = (
-        study.analysis.provenance() | FIT.stamp() | {"fitting": vars(study.fitting), "signs": signs}
-    )
-    table.attrs["meetcuda"] = {name: value for name, value in about.items() if name != "recordings"}
+            who[f"source_{name}" if taken else name] = study.table[column][person.rows[0]]
+        for row in (one.row for one in own.values()):
+            gains = {f"{n}_gain": row[n] - base[n] for n in ("cv_log_likelihood", "cv_r2")}
+            rows.append(who | row | gains | counts)
+    table, about = _frame(rows, models), study.analysis.provenance() | FIT.stamp()
+    del about["recordings"]
+    signs = {name: one.signs for name, one in own.items()}
+    table.attrs["meetcuda"] = about | {"fitting": vars(study.fitting), "signs": signs}
     return table

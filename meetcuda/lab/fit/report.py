@@ -9,8 +9,8 @@ from meetcuda.figures.pages import write_page
 from meetcuda.figures.style import STYLE, Figure
 from meetcuda.lab.fit import figures, summary
 from meetcuda.lab.fit.procedure import Outcome
-from meetcuda.lab.fit.question import RATES
 from meetcuda.lab.fit.store import Machine
+from meetcuda.lab.fit.study import RATES
 from meetcuda.lab.regressors.outputs import save_regressors
 from meetcuda.storage.files import write_json
 from meetcuda.storage.tables import write_frame
@@ -20,7 +20,8 @@ _TABLES = ("fits", "recovery", "regressors")
 
 def write_fit(outcome: Outcome, folder: Path, machine: Machine) -> None:
     study, table, recovery = outcome.study, outcome.table, outcome.recovery
-    regressors = _regressors(outcome, machine) if table is not None and study.reservoir else None
+    has_reservoir = any(model.name == "reservoir" for model in outcome.models)
+    regressors = _regressors(outcome, machine) if outcome.fits and has_reservoir else None
     pictures = {name: _png(figure) for name, figure in figures.all_of(outcome).items()}
     # Whatever happens from here on, no file of an earlier fit stands beside one of this.
     for name in ("report.html", *(f"{n}.{kind}" for n in _TABLES for kind in ("tsv", "json"))):
@@ -38,20 +39,26 @@ def write_fit(outcome: Outcome, folder: Path, machine: Machine) -> None:
         fitting=study.fitting,
         experiment=study.experiment,
         analysis=study.analysis,
-        question=summary.question_asked(study.question),
+        question=summary.question_asked(study),
         means={} if table is None else summary.model_means(table),
         slopes=[] if table is None else summary.slopes(table),
         verdicts=[] if table is None else summary.verdicts(table),
         pictures=pictures,
+        has_reservoir=has_reservoir,
     )
 
 
 def _regressors(outcome: Outcome, machine: Machine) -> pd.DataFrame:
-    each = outcome.parameters_by_group()
-    table, _ = outcome.study.analysis.run(
-        machine.backend if machine.scheduler is None else "auto", machine.threads, each_group=each
-    )
-    lengths = [schedule.trials for schedule in outcome.study.experiment.schedules]
+    """At each person's fitted rates. A rate that was not fitted is the preset's."""
+    study = outcome.study
+    each = [study.p] * len(study.table.groups)
+    for person, models in outcome.fits.items():
+        rates = {name: rate for name, rate in models["reservoir"].row.items() if name in RATES}
+        for group in person.groups:
+            each[group] = study.p.model_copy(update=rates)
+    backend = machine.backend if machine.scheduler is None else "auto"
+    table, _ = study.analysis.run(backend, machine.threads, each_group=each)
+    lengths = [schedule.trials for schedule in study.experiment.schedules]
     for name in RATES:
         table[name] = pd.Series([getattr(p, name) for p in each]).repeat(lengths).to_numpy()
         table.attrs[name] = {"Description": "The rate at which this row was made."}

@@ -4,8 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
+from meetcuda.lab.fit.believer import Believer
 from meetcuda.lab.fit.learner import Grid
-from meetcuda.lab.fit.question import RATES, Believer
+from meetcuda.lab.fit.study import RATES
 from meetcuda.lab.regressors.beliefs import (
     Timing,
     latest_trials,
@@ -24,10 +25,8 @@ def _discounted(values: np.ndarray, keep: np.ndarray, cue: np.ndarray) -> np.nda
     sums = np.array(np.broadcast_to(values, np.broadcast_shapes(values.shape, keep.shape)), float)
     for place in (cues := np.unique(cue)):
         own = cue == place if len(cues) > 1 else slice(None)
-        part, kept = (
-            sums[:, own],
-            np.broadcast_to(keep, (len(sums), len(cue), *keep.shape[2:]))[:, own].copy(),
-        )
+        part = sums[:, own]
+        kept = np.broadcast_to(keep, (len(sums), len(cue), *keep.shape[2:]))[:, own].copy()
         # Each pass doubles the number of trials that a sum has taken in.
         for reach in 2 ** np.arange((part.shape[1] - 1).bit_length()):
             part[:, reach:] += kept[:, reach:] * part[:, :-reach]
@@ -84,11 +83,11 @@ class DeltaRule(Believer):
     unfitted_rate = 0.1
 
     def beliefs(self, group: int, grid: Grid) -> list[tuple[np.ndarray, Timing, float]]:
-        question, trials = self.question, self.question.trials[group]
-        channels, chance = len(question.experiment.events), 1 / question.outcomes
+        study, trials = self.study, self.study.trials[group]
+        channels, chance = len(study.experiment.events), 1 / study.outcomes
         what, when = (grid.get(name, np.array([self.unfitted_rate])) for name in RATES)
         came = _came(trials, channels)
-        timing = delta_timing(trials, question.p, channels, when, self.parts) if self.parts else {}
+        timing = delta_timing(trials, study.p, channels, when, self.parts) if self.parts else {}
         return [(_delta(came, np.ones_like(came), trials.cue, what, chance), timing, chance)]
 
 
@@ -111,10 +110,8 @@ def observer_timing(
     window, came = p.steps(p.event_ms), _came(trials, channels, timed=True)
     flat, onsets = window / p.post_cue_steps, trials.isi_steps.clip(min=0)
     if "latency" in parts:
-        since, previous = (
-            np.arange(p.post_cue_steps) - onsets[:, None],
-            latest_trials(trials.cue, trials.cue),
-        )
+        since = np.arange(p.post_cue_steps) - onsets[:, None]
+        previous = latest_trials(trials.cue, trials.cue)
         under_way, each_rate = ((since >= 0) & (since < window))[..., None] & came[:, None], []
         for keep in 1 - forgetting[:, None, None, None, None]:
             (seen,) = _discounted(under_way[None], keep, trials.cue)
@@ -169,11 +166,11 @@ class IdealObserver(Believer):
     ranges = {"forgetting": (0.003, 0.9)}
 
     def beliefs(self, group: int, grid: Grid) -> list[tuple[np.ndarray, Timing, float]]:
-        question, trials = self.question, self.question.trials[group]
-        p, channels = question.p, len(question.experiment.events)
+        study, trials = self.study, self.study.trials[group]
+        p, channels = study.p, len(study.experiment.events)
         forgetting = grid.get("forgetting", np.array([p.observer_forgetting]))
         outcomes = np.c_[_came(trials, channels), np.ones(len(trials))]
         counts = _discounted(outcomes[None], 1 - forgetting[:, None, None], trials.cue)
-        what = (counts[..., :-1] + 1) / (counts[..., -1:] + question.outcomes)
+        what = (counts[..., :-1] + 1) / (counts[..., -1:] + study.outcomes)
         timing = observer_timing(trials, p, channels, forgetting, self.parts) if self.parts else {}
-        return [(what, timing, 1 / question.outcomes)]
+        return [(what, timing, 1 / study.outcomes)]

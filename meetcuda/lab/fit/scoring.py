@@ -95,9 +95,9 @@ class Scorer:
             own = predictors[:, 0]
             return Scores(own @ self.train[:-1].T, own, own * np.nan, own.sum(axis=1), own[:, :0])
         regress = self._logistic if self.kind == "choice" else self._linear
-        width = predictors.shape[1] + self.baseline.shape[1] * predictors.shape[-1] * (
-            self.kind == "choice"
-        )
+        width = predictors.shape[1]
+        if self.kind == "choice":
+            width += self.baseline.shape[1] * predictors.shape[-1]
         at_once = max(1, _BATCH_CELLS // (self.train.size * max(1, width)))
         batches = (
             predictors[first : first + at_once] for first in range(0, len(predictors), at_once)

@@ -1,45 +1,57 @@
-"""An experiment, its people and the models: all of a fit that is checked before any work."""
+"""An experiment's people, and what is asked of the models. All is checked before any work."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from meetcuda.errors import InputError
-from meetcuda.lab.fit.baseline import latency_curve
-from meetcuda.lab.fit.learner import Grid, Learner
-from meetcuda.lab.fit.models import LATENCY, choose_models, grid_of, predictors_of
+from meetcuda.errors import InputError, option
+from meetcuda.lab.fit.baseline import baseline_columns
+from meetcuda.lab.fit.learner import History
 from meetcuda.lab.fit.observed import observe
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.lab.fit.people import Person, find_people
-from meetcuda.lab.fit.question import RATES, Question
-from meetcuda.lab.fit.reservoir import ReservoirLearner
 from meetcuda.lab.regressors.api import Analysis
-from meetcuda.lab.trials.filters import column_names
+from meetcuda.lab.trials.filters import column_names, conditions
 from meetcuda.lab.trials.options import TrialOptions, entries
 from meetcuda.lab.trials.sources import TrialSource
+from meetcuda.lab.trials.stored_trials import passing
 from meetcuda.lab.trials.time_scale import same_latency
 from meetcuda.model.parameters import Overrides, overrides
 from meetcuda.model.rules import Rule, as_rule
 from meetcuda.simulation.settings import Seeds
+from meetcuda.task.trials import Trials, draw_trials
+
+RATES = ("learning_rate_what", "learning_rate_when")
 
 
-class Candidates(NamedTuple):
-    """One model's predictors for one person's scored trials, at every setting of its parameters.
+@dataclass(frozen=True, eq=False)
+class Person:
+    """One person's groups in the experiment, and their trials' rows in the table.
 
     Attributes:
-        values: (candidates, predictors, trials), and for a choice, the options last.
+        used: For each of those rows, whether it is scored.
+        response: Of the scored trials, as it is fitted.
+        baseline: (scored trials, columns).
     """
 
-    names: list[str]
-    values: np.ndarray
-    signs: np.ndarray
+    name: str
+    groups: list[int]
+    rows: np.ndarray
+    used: np.ndarray
+    response: np.ndarray
+    baseline: np.ndarray
+    missing: int
+    out_of_range: int
 
 
 class Study:
-    """
+    """The trials, the responses and the people of one fit.
+
     Attributes:
+        fixed: The reservoir's rates that the user has set.
         key: The columns of the table that tell people apart, by the names that the user gave.
+        outcomes: How many kinds there are: the events, and omissions if the design has any.
+        timed_response: Whether the response is a reaction to an event that has a latency.
     """
 
     def __init__(
@@ -51,64 +63,84 @@ class Study:
         preset: str = "steady",
         params: Overrides = None,
         seeds: Seeds = 0,
-        models: Any = None,
     ) -> None:
         if fitting.kind is None and (fitting.predictors or fitting.covariates):
             raise InputError("predictors and covariates are for a response")
         changed = overrides(params)
         both = replace(reading, by=[*entries("by", reading.by), *entries("fresh", fitting.fresh)])
         params = {"feedback_gain": 0} | changed
-        self.analysis = analysis = Analysis.create(
+        self.analysis = Analysis.create(
             trials, both, rule, preset, params, seeds, fits_rates=True, response=fitting.response
         )
-        p, table = analysis.parameters, analysis.experiment.table
-        if p.feedback_gain or as_rule(analysis.rule).least_squares:
+        self.fitting, self.experiment = fitting, self.analysis.experiment
+        self.p, self.table = p, table = self.analysis.parameters, self.experiment.table
+        if p.feedback_gain or as_rule(self.analysis.rule).least_squares:
             raise InputError(
                 "a fit needs a Hebbian rule, and runs without feedback, which would couple the "
                 "two rates"
             )
-        self.fitting, self.experiment = fitting, analysis.experiment
-        by, fresh = (column_names(names, table.find) for names in (reading.by, fitting.fresh))
-        if set(fresh) & {*by, *["participant"] * table.about.bids}:
-            raise InputError("a column belongs either in --by or in --fresh")
-        # Runs that start afresh bring their sessions along.
-        fresh += ["session"] * ("run" in fresh and "session" not in by and table.about.bids)
-        self.key = {name: column for name, column in table.about.by.items() if name not in fresh}
-
-        observed = observe(table, fitting)
-        self.people = find_people(table, fitting, observed, list(self.key.values()))
-        varies = (
-            any(len(set(table["event"][person.rows])) > 1 for person in self.people),
-            not all(same_latency(table["isi_ms"][person.rows]) for person in self.people),
+        self.fixed = {name: getattr(p, name) for name in RATES if name in changed}
+        self.key = self._key(reading)
+        self.observed = observe(table, fitting)
+        self.people = self._people()
+        self.outcomes = len(self.experiment.events) + (not table.came.all())
+        self.timed_response = (
+            fitting.kind == "rt" and self.observed.saw_event and self.experiment.timed
         )
-        facts = (getattr(observed, name) for name in ("event", "options", "saw_event", "signed"))
-        self.question = Question(self.experiment, p, fitting, *facts, varies)  # type: ignore[call-arg]
-        self.question.chosen_predictors()
-        fixed = {name: getattr(p, name) for name in RATES if name in changed}
-        self.models = choose_models(models, self.question, analysis, fixed)
-        self.reservoir = next((m for m in self.models if isinstance(m, ReservoirLearner)), None)
+        self.outcomes_vary = any(len(set(table["event"][one.rows])) > 1 for one in self.people)
+        self.latencies_vary = not all(same_latency(table["isi_ms"][p.rows]) for p in self.people)
 
-    def grid(self, model: Learner) -> dict[str, np.ndarray]:
-        return grid_of(model, self.fitting.grid)
+    @cached_property
+    def trials(self) -> list[Trials]:
+        """Each group's, in the model's steps."""
+        return [draw_trials(schedule, self.p, 0) for schedule in self.experiment.schedules]
 
-    def candidates(self, person: Person, model: Learner, grid: Grid | None = None) -> Candidates:
-        question, used = self.question, person.used
-        if model.name == LATENCY:
-            curve = latency_curve(self.experiment.table["isi_ms"][person.rows][used]).T
-            return Candidates([], curve[None], np.zeros(len(curve)))
-        grid = self.grid(model) if grid is None else grid
-        each = [predictors_of(model, question.history(n), grid, question) for n in person.groups]
-        names, options = list(each[0]), [len(self.experiment.events)] * bool(question.options)
-        count = int(np.prod([len(axis) for axis in grid.values()]))
-        values = np.empty((count, len(names), used.sum(), *options))
-        for place, name in enumerate(names):
-            values[:, place] = np.concatenate([own[name] for own in each], axis=1)[:, used]
-            if not np.isfinite(values[:, place]).all():
-                raise InputError(
-                    f"{model.name}: the predictor {name!r} is not finite on every trial"
-                )
-        if question.options:
-            values = values[..., question.options]
-        elif self.fitting.kind == "choice":
-            values = np.stack([np.zeros_like(values), values], axis=-1)
-        return Candidates(names, values, np.array([model.signs.get(name, 0) for name in names]))
+    def history(self, group: int) -> History:
+        table, rows = self.table, self.table.groups[group]
+        cues = np.array([cue or "" for cue in table["cue"][rows]], object)
+        events = table["event"][rows].copy()
+        return History(self.experiment.events, events, cues, table["isi_ms"][rows] / 1000, group)
+
+    def predictor_shape(self, trials: History) -> tuple[int, ...]:
+        return (len(trials), len(trials.events)) if self.observed.options else (len(trials),)
+
+    def _key(self, reading: TrialOptions) -> dict[str, str]:
+        about = self.table.about
+        by, fresh = (column_names(n, self.table.find) for n in (reading.by, self.fitting.fresh))
+        if set(fresh) & set(by) or (about.bids and "participant" in fresh):
+            raise InputError(f"a column belongs either in {option('by')} or in {option('fresh')}")
+        if about.bids and "run" in fresh and "session" not in by:
+            fresh.append("session")  # runs that start afresh bring their sessions along
+        return {name: column for name, column in about.by.items() if name not in fresh}
+
+    def _eligible(self) -> np.ndarray:
+        """The trials that could be scored, had they a response."""
+        table, fitting, observed = self.table, self.fitting, self.observed
+        eligible = table["trial"] > fitting.skip
+        for condition in conditions(fitting.fit_where, option("fit_where")):
+            if not (meets := passing(table, condition)).any():
+                raise InputError(f"no trial of {table.about.source} has {condition}")
+            eligible &= meets
+        if fitting.kind == "rt" and observed.event:
+            eligible &= table["event"] == observed.event
+        if fitting.kind == "rt" and observed.saw_event and table.timed.any():
+            eligible &= table.timed
+        return eligible
+
+    def _people(self) -> list[Person]:
+        table, observed, eligible = self.table, self.observed, self._eligible()
+        places: dict[str, list[int]] = {}
+        for place, group in enumerate(table.groups):
+            parts = (f"{name} {table[column][group.start]}" for name, column in self.key.items())
+            places.setdefault(", ".join(parts) or table.about.source, []).append(place)
+        people = []
+        for name, groups in places.items():
+            rows = np.r_[tuple(table.groups[place] for place in groups)]
+            response, own = observed.values[rows], eligible[rows]
+            used = own & np.isfinite(response)
+            baseline = baseline_columns(table, rows, used, self.fitting, observed.saw_event)
+            used &= np.isfinite(baseline).all(axis=1)
+            outside = int((own & observed.out_of_range[rows]).sum())
+            counts = int(own.sum() - used.sum()) - outside, outside
+            people.append(Person(name, groups, rows, used, response[used], baseline[used], *counts))
+        return people

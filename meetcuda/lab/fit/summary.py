@@ -5,8 +5,8 @@ import pandas as pd
 
 from meetcuda.analysis.statistics import Estimate, estimate
 from meetcuda.lab.fit.models import BASELINE, LATENCY
-from meetcuda.lab.fit.question import Question
 from meetcuda.lab.fit.scoring import LIKELIHOOD_MARGIN
+from meetcuda.lab.fit.study import Study
 
 GAIN = "log-likelihood gain per trial"
 # A model that only repeats the baseline differs from it by rounding.
@@ -53,12 +53,9 @@ def slopes(table: pd.DataFrame) -> list[tuple[str, str, Estimate, int]]:
 
 def reversed_models(table: pd.DataFrame) -> list[str]:
     """Those with a slope that reliably has the wrong sign, and none that reliably has the right."""
-    wrong, right = [], set()
-    for model, _, (mean, low, high), sign in slopes(table):
-        if not (low <= 0 <= high):
-            wrong += [model] * bool(mean * sign < 0)
-            right |= {model} if mean * sign >= 0 else set()
-    return [model for model in dict.fromkeys(wrong) if model not in right]
+    clear = [(m, s.mean * sign) for m, _, s, sign in slopes(table) if not s.low <= 0 <= s.high]
+    right = {model for model, signed in clear if signed >= 0}
+    return list(dict.fromkeys(model for model, _ in clear if model not in right))
 
 
 def credited(table: pd.DataFrame) -> list[str]:
@@ -67,12 +64,12 @@ def credited(table: pd.DataFrame) -> list[str]:
     return [m for m, own in gains.items() if estimate(own).low > NEGLIGIBLE_GAIN and m not in wrong]
 
 
-def question_asked(question: Question) -> str:
-    if question.fitting.kind is None:
+def question_asked(study: Study) -> str:
+    if study.fitting.kind is None:
         return "The question: how well does each model predict the sequence itself?"
-    if not (question.saw_event and question.experiment.timed):
+    if not (study.observed.saw_event and study.experiment.timed):
         return "The question: does a model explain more than a baseline that learns nothing?"
-    if question.fitting.baseline == "trend":
+    if study.fitting.baseline == "trend":
         return (
             "The question: how much of the latency's effect does a model explain? The baseline is "
             "the trend and does not know the latency, so a gain is no evidence of learning."
@@ -86,7 +83,7 @@ def question_asked(question: Question) -> str:
 def verdicts(table: pd.DataFrame) -> list[str]:
     """The comparison in words, by paired 95% intervals of the held-out log-likelihood."""
     gains, wrong = per_person(table)[GAIN], reversed_models(table)
-    lines = [f"Fitted with the wrong sign, and so not credited: {', '.join(wrong)}."] * bool(wrong)
+    lines = [f"Fitted with the wrong sign, so not credited: {', '.join(wrong)}."] if wrong else []
     if len(gains[BASELINE]) < 2:
         best = max(reversed(gains), key=lambda model: round(gains[model][0], 9))
         return [
@@ -101,15 +98,9 @@ def verdicts(table: pd.DataFrame) -> list[str]:
     kinds: dict[str, list[str]] = {}
     for model in (model for model in others if {first, model} & set(winners)):
         _, low, high = estimate(gains[first] - gains[model])
-        better = low > 0 and first in winners
-        kind = (
-            "does better than"
-            if better
-            else "does worse than"
-            if high < 0
-            else "cannot be told from"
-        )
-        kinds.setdefault(kind, []).append(model + " alone" * (model == LATENCY))
+        kind = "does worse than" if high < 0 else "cannot be told from"
+        kind = "does better than" if low > 0 and first in winners else kind
+        kinds.setdefault(kind, []).append("latency alone" if model == LATENCY else model)
     subject = "The reservoir" if first == "reservoir" else f"The model {first}"
     return lines + [f"{subject} {kind}: {', '.join(models)}." for kind, models in kinds.items()]
 
