@@ -21,10 +21,10 @@ from meetcuda.lab.fit.models import BASELINE, BUILT_IN, candidates, grid_of
 from meetcuda.lab.fit.reservoir import ReservoirLearner
 from meetcuda.lab.fit.scoring import Scorer
 from meetcuda.lab.fit.simulated import USUAL_R2, Simulated, recovered, simulate_people
-from meetcuda.lab.fit.store import Machine, get_readings
+from meetcuda.lab.fit.store import Machine, get_readouts
 from meetcuda.lab.fit.study import RATES, Person, Study
 from meetcuda.lab.regressors.columns import own_name
-from meetcuda.lab.regressors.readings import Request
+from meetcuda.lab.regressors.readouts import Request
 from meetcuda.simulation.threads import as_finished, thread_count
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import FIT
@@ -87,7 +87,7 @@ def carry_out(
             early = beside.submit(_fit, study, real, rivals, 1, stop) if threads > 1 else None
             for reservoir in reservoirs:
                 requests = _requests(reservoir, real or designs, simulated)
-                reservoir.readings.update(get_readings(requests, folder, machine, stack))
+                reservoir.readouts.update(get_readouts(requests, folder, machine, stack))
             if folder and not reservoirs:
                 stack.enter_context(claim(folder, FIT, {}))
             each = _fit(study, real, reservoirs, threads, stop)
@@ -187,11 +187,14 @@ def _fit(
     }
 
 
+def _parameters(models: Sequence[Learner]) -> list[str]:
+    return [*RATES, "forgetting", *(name for model in models for name in model.parameters)]
+
+
 def _frame(rows: list[dict[str, Any]], models: Sequence[Learner]) -> pd.DataFrame:
     """Every parameter has a column after `model`. The flags and the slopes come last."""
-    rates = [*RATES, "forgetting", *(name for model in models for name in model.parameters)]
     frame = pd.DataFrame(rows)
-    first = [*frame.columns[: frame.columns.get_loc("model") + 1], *rates]
+    first = [*frame.columns[: frame.columns.get_loc("model") + 1], *_parameters(models)]
     rest = sorted(frame, key=lambda name: name.startswith(("slope_", "flags")))
     return frame.reindex(columns=list(dict.fromkeys([*first, *rest])))
 
@@ -206,14 +209,12 @@ def _table(
         counts["out_of_range"] = person.out_of_range
         for given, column in study.key.items():
             name = own_name(given, study.table.about.events)
-            taken = name in (*base, *counts, *RATES, "forgetting") or any(
-                name in m.parameters for m in models
-            )
+            taken = name in (*base, *counts, *_parameters(models))
             who[f"source_{name}" if taken else name] = study.table[column][person.rows[0]]
         for row in (one.row for one in own.values()):
             gains = {f"{n}_gain": row[n] - base[n] for n in ("cv_log_likelihood", "cv_r2")}
             rows.append(who | row | gains | counts)
-    table, about = _frame(rows, models), study.analysis.provenance() | FIT.stamp()
+    table, about = _frame(rows, models), study.experiment.provenance() | FIT.stamp()
     del about["recordings"]
     signs = {name: one.signs for name, one in own.items()}
     table.attrs["meetcuda"] = about | {"fitting": vars(study.fitting), "signs": signs}

@@ -38,7 +38,6 @@ def write_fit(outcome: Outcome, folder: Path, machine: Machine) -> None:
         outcome=outcome,
         fitting=study.fitting,
         experiment=study.experiment,
-        analysis=study.analysis,
         question=summary.question_asked(study),
         means={} if table is None else summary.model_means(table),
         slopes=[] if table is None else summary.slopes(table),
@@ -57,7 +56,7 @@ def _regressors(outcome: Outcome, machine: Machine) -> pd.DataFrame:
         for group in person.groups:
             each[group] = study.p.model_copy(update=rates)
     backend = machine.backend if machine.scheduler is None else "auto"
-    table, _ = study.analysis.run(backend, machine.threads, each_group=each)
+    table, _ = study.experiment.run(backend, machine.threads, each_group=each)
     lengths = [schedule.trials for schedule in study.experiment.schedules]
     for name in RATES:
         table[name] = pd.Series([getattr(p, name) for p in each]).repeat(lengths).to_numpy()

@@ -8,23 +8,23 @@ from meetcuda.lab.fit.believer import Believer
 from meetcuda.lab.fit.learner import Grid
 from meetcuda.lab.fit.study import RATES, Study
 from meetcuda.lab.regressors.beliefs import UNTRAINED, Timing
-from meetcuda.lab.regressors.readings import Readings, Request
+from meetcuda.lab.regressors.readouts import Readouts, Request
 
 
 class ReservoirLearner(Believer):
-    """Its runs are made together beforehand: ask for `requests`, and put theirs in `readings`."""
+    """Its runs are made together beforehand: ask for `requests`, and put theirs in `readouts`."""
 
     name = "reservoir"
     ranges = dict(zip(RATES, ((0.1, 12), (0.01, 10)), strict=True))
 
     def __init__(self, study: Study) -> None:
-        if study.analysis.gives_readiness:
+        if study.experiment.gives_readiness:
             self.of_timed_responses = ("log_readiness",)
         super().__init__(study)
         self.parameters = {n: span for n, span in self.parameters.items() if n not in study.fixed}
-        self.seeds = study.analysis.seeds
-        self.readings: dict[Request, Readings] = {}
-        self._setup, self._request = cache(study.analysis.setup), cache(self._new_request)
+        self.seeds = study.experiment.seeds
+        self.readouts: dict[Request, Readouts] = {}
+        self._setup, self._request = cache(study.experiment.setup), cache(self._new_request)
 
     def _new_request(self, group: int, seed: int, *rates: tuple[float, ...]) -> Request:
         return Request(self._setup(group), seed, rates[0], rates[1], self.parts)
@@ -35,5 +35,5 @@ class ReservoirLearner(Believer):
         return [self._request(group, seed, *rates) for seed in self.seeds]
 
     def beliefs(self, group: int, grid: Grid) -> list[tuple[np.ndarray, Timing, float]]:
-        found = (self.readings[request] for request in self.requests(group, grid))
+        found = (self.readouts[request] for request in self.requests(group, grid))
         return [(own["what"], {name: own[name] for name in self.parts}, UNTRAINED) for own in found]

@@ -40,7 +40,7 @@ def simulate_people(
 
     A simulated reservoir is another network than the one that is fitted, as a brain would be.
     """
-    simulated, first_seed = [], max(study.analysis.seeds) + 1
+    simulated, first_seed = [], max(study.experiment.seeds) + 1
     order = list(dict.fromkeys([*BUILT_IN, *(model.name for model in models)]))
     options = [len(study.observed.options)] if study.observed.options else []
     for model in models:

@@ -1,4 +1,4 @@
-"""Gets the reservoir's readings for a fit, here or on a cluster, and keeps them in its folder."""
+"""Gets the reservoir's readouts for a fit, here or on a cluster, and keeps them in its folder."""
 
 import hashlib
 import math
@@ -10,7 +10,7 @@ from typing import Any
 
 from meetcuda.backends import check_backend_name
 from meetcuda.errors import InputError
-from meetcuda.lab.regressors.readings import ReadingPlan, Readings, Request, in_passes
+from meetcuda.lab.regressors.readouts import ReadoutPlan, Readouts, Request, in_passes
 from meetcuda.meet.setup import Setup
 from meetcuda.simulation.threads import Progress, counting
 from meetcuda.storage.arrays import load_arrays, load_facts, save_arrays
@@ -36,46 +36,46 @@ class Machine:
             )
 
 
-def readings_here(batch: list[tuple[Any, ...]], backend: str, version: str) -> list[Readings]:
+def readouts_here(batch: list[tuple[Any, ...]], backend: str, version: str) -> list[Readouts]:
     """On a worker."""
     check_version(version)
     requests = [Request(Setup.from_json(settings), *rest) for settings, *rest in batch]
-    found: dict[Request, Readings] = {}
-    ReadingPlan(requests, backend, 1).run(found.update, lambda trials: None)
+    found: dict[Request, Readouts] = {}
+    ReadoutPlan(requests, backend, 1).run(found.update, lambda trials: None)
     return [found[request] for request in requests]
 
 
-def get_readings(
+def get_readouts(
     requests: Sequence[Request], folder: Path | None, machine: Machine, stack: ExitStack
-) -> dict[Request, Readings]:
+) -> dict[Request, Readouts]:
     """Make those that the folder lacks. It is held for as long as `stack` lasts."""
     if machine.scheduler is None:
-        plan = ReadingPlan(requests, machine.backend, machine.threads)
+        plan = ReadoutPlan(requests, machine.backend, machine.threads)
     else:
         cluster = stack.enter_context(Cluster.connect(machine.scheduler, machine.backend, 1))
-    found: dict[Request, Readings] = {}
+    found: dict[Request, Readouts] = {}
     if folder:
         stack.enter_context(claim(folder, FIT, {}))
         found = dict(_stored(requests, folder))
     missing = [request for request in requests if request not in found]
     count = counting(machine.progress, sum(r.setup.schedule.trials for r in missing))
 
-    def finished(readings: dict[Request, Readings]) -> None:
-        found.update(readings)
+    def finished(readouts: dict[Request, Readouts]) -> None:
+        found.update(readouts)
         if folder:
-            _save(readings, folder)
+            _save(readouts, folder)
 
     if missing and machine.scheduler is None:
-        (ReadingPlan(missing, machine.backend, machine.threads) if found else plan).run(
+        (ReadoutPlan(missing, machine.backend, machine.threads) if found else plan).run(
             finished, count
         )
     elif missing:
         batches = in_passes(missing, math.ceil(len(missing) / cluster.threads))
         with cluster.results(
-            readings_here, batches, lambda b: (_sent(b), machine.backend, __version__)
+            readouts_here, batches, lambda b: (_sent(b), machine.backend, __version__)
         ) as results:
-            for batch, readings in results:
-                finished(dict(zip(batch, readings, strict=True)))
+            for batch, readouts in results:
+                finished(dict(zip(batch, readouts, strict=True)))
                 count(sum(request.setup.schedule.trials for request in batch))
     return found
 
@@ -84,15 +84,15 @@ def _sent(batch: Iterable[Request]) -> list[tuple[Any, ...]]:
     return [(r.setup.to_json(), r.seed, r.what_rates, r.when_rates, r.parts) for r in batch]
 
 
-def _save(readings: dict[Request, Readings], folder: Path) -> None:
-    keys = sorted({request.key for request in readings})
-    arrays = {f"{r.key} {name}": a for r, own in readings.items() for name, a in own.items()}
+def _save(readouts: dict[Request, Readouts], folder: Path) -> None:
+    keys = sorted({request.key for request in readouts})
+    arrays = {f"{r.key} {name}": a for r, own in readouts.items() for name, a in own.items()}
     name = hashlib.sha256(" ".join(keys).encode()).hexdigest()[:20]
     (folder / "runs").mkdir(exist_ok=True)
     save_arrays(folder / "runs" / f"{name}.safetensors", FIT, arrays, {"keys": keys})
 
 
-def _stored(requests: Sequence[Request], folder: Path) -> Iterator[tuple[Request, Readings]]:
+def _stored(requests: Sequence[Request], folder: Path) -> Iterator[tuple[Request, Readouts]]:
     left = list(requests)
     for path in sorted(folder.glob("runs/*.safetensors")):
         try:

@@ -10,11 +10,10 @@ from meetcuda.lab.fit.baseline import baseline_columns
 from meetcuda.lab.fit.learner import History
 from meetcuda.lab.fit.observed import observe
 from meetcuda.lab.fit.options import FitOptions
-from meetcuda.lab.regressors.api import Analysis
-from meetcuda.lab.trials.filters import column_names, conditions
+from meetcuda.lab.regressors.experiment import Experiment
+from meetcuda.lab.trials.filters import column_names, conditions, passing
 from meetcuda.lab.trials.options import TrialOptions, entries
 from meetcuda.lab.trials.sources import TrialSource
-from meetcuda.lab.trials.stored_trials import passing
 from meetcuda.lab.trials.time_scale import same_latency
 from meetcuda.model.parameters import Overrides, overrides
 from meetcuda.model.rules import Rule, as_rule
@@ -69,12 +68,12 @@ class Study:
         changed = overrides(params)
         both = replace(reading, by=[*entries("by", reading.by), *entries("fresh", fitting.fresh)])
         params = {"feedback_gain": 0} | changed
-        self.analysis = Analysis.create(
+        self.experiment = Experiment.read(
             trials, both, rule, preset, params, seeds, fits_rates=True, response=fitting.response
         )
-        self.fitting, self.experiment = fitting, self.analysis.experiment
-        self.p, self.table = p, table = self.analysis.parameters, self.experiment.table
-        if p.feedback_gain or as_rule(self.analysis.rule).least_squares:
+        self.fitting = fitting
+        self.p, self.table = p, table = self.experiment.parameters, self.experiment.table
+        if p.feedback_gain or as_rule(self.experiment.rule).least_squares:
             raise InputError(
                 "a fit needs a Hebbian rule, and runs without feedback, which would couple the "
                 "two rates"
@@ -117,7 +116,7 @@ class Study:
         """The trials that could be scored, had they a response."""
         table, fitting, observed = self.table, self.fitting, self.observed
         eligible = table["trial"] > fitting.skip
-        for condition in conditions(fitting.fit_where, option("fit_where")):
+        for condition in conditions(fitting.fit_where, "fit_where"):
             if not (meets := passing(table, condition)).any():
                 raise InputError(f"no trial of {table.about.source} has {condition}")
             eligible &= meets
