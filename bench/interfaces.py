@@ -10,6 +10,18 @@ import meetcuda
 from meetcuda.backends.layout import Counter, State
 from workload import Contender, Timing
 
+TENSORS = (
+    "when",
+    "what",
+    "spikes",
+    "voltage",
+    "traces",
+    "weights",
+    "identity_weights",
+    "current",
+    "controls",
+)
+
 
 def timed(
     work: Callable[[], object], steps: int, state: Callable[[], State] | None = None
@@ -37,8 +49,11 @@ def simulator(steps: int, input_gain: float | None = None) -> Contender:
     )
 
 
-def stepper(steps: int, with_set: bool) -> Contender:
+def stepper(steps: int, with_set: bool, in_use: bool = False) -> Contender:
+    """A step checks each tensor that the user has taken. With `in_use`, that is all of them."""
     own = meetcuda.Stepper(backend="cpu")
+    for name in TENSORS if in_use else ():
+        getattr(own, name)
     own.set(gate=[0, 1])
 
     def work() -> None:

@@ -1,4 +1,4 @@
-"""Networks with their state: the one way to a kernel. It knows programs, and no task."""
+"""Networks with their state, on a kernel. It knows programs, and no task."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -49,7 +49,7 @@ class Batch:
     ) -> None:
         self.members, self.shape, self.backend = members, shape, backend
         self.kernel = backend.load(members, shape)
-        shares = shape.weight_bytes // WEIGHTS_PER_THREAD * (not shape.synapses)
+        shares = 1 if shape.synapses else shape.weight_bytes // WEIGHTS_PER_THREAD
         self.kernel.threads = max(1, min(threads, len(members) if len(members) > 1 else shares))
         # On a CPU, networks that wait for a thread lengthen the time between two pauses.
         each_thread = math.ceil(len(members) / self.kernel.threads) if backend.threaded else 1

@@ -11,6 +11,7 @@ from meetcuda.backends import choose_backend
 from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Batch, Divergence
 from meetcuda.backends.layout import BatchMember, Logs, Shape, Signals, State, diverged
+from meetcuda.backends.program import Column
 from meetcuda.errors import DivergenceError
 from meetcuda.limits import check_memory
 from meetcuda.model.network import Network, draw_network
@@ -32,7 +33,9 @@ def backend_for(
 ) -> Backend:
     """For networks that are all loaded at once, so they must fit in memory together."""
     chosen = choose_backend(name, networks, threads, shape, stepped)
-    check_memory(networks * (shape.working_bytes + chosen.extra_bytes(shape)), "use fewer seeds")
+    # A call that is undone or looked into holds the state twice more.
+    each = shape.working_bytes + 2 * shape.state_bytes + chosen.extra_bytes(shape)
+    check_memory(networks * each, "use fewer seeds or neurons")
     return chosen
 
 
@@ -59,8 +62,8 @@ class Finished(NamedTuple):
 
     def raise_if_diverged(self, place: Callable[[int, Divergence], str]) -> None:
         """`place` says which network that was and when, in the task's own terms."""
-        for index in self.diverged:
-            found = self.divergence(index)
+        if self.diverged:
+            found = self.divergence(index := self.diverged[0])
             raise DivergenceError(left_the_range(place(index, found), found.variable))
 
 
@@ -87,7 +90,8 @@ def drive(
         if not (keep_going() and batch.run(*stretch, lambda: wanted and keep_going())):
             return None
         if not (lost := diverged(batch.state)):
-            warn_of_overshoot(batch.members, batch.state.synaptic_current)
+            cued = stretch.program[..., Column.INPUTS].any()
+            warn_of_overshoot(batch.members, batch.state.synaptic_current, bool(cued))
         return Finished(batch, stretch, before, batch.state, list(lost))
 
     if not overlap:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from meetcuda.backends.batch import Batch
-from meetcuda.backends.layout import WHAT, Signals, aligned_zeros, new_logs
+from meetcuda.backends.batch import Batch, Divergence
+from meetcuda.backends.layout import WHAT, Counter, Signals, aligned_zeros, new_logs
 from meetcuda.limits import check_limit, check_memory
 from meetcuda.simulation.engine import Stretch, drive
 from meetcuda.simulation.overshoot import warn_of_strong_inputs
@@ -25,7 +25,8 @@ UNCHECKED_BYTES = 16_000_000
 class Output:
     """What `Simulator.run` returns. What was not recorded is None.
 
-    With `bin`, each has one row for each bin, which holds the mean over its steps.
+    With `bin`, each has one row for each bin, which holds the mean over its steps. `identity`
+    holds the latest reading at the bin's end.
 
     Attributes:
         outputs: (networks, steps, outputs), each read before that step's learning.
@@ -68,9 +69,8 @@ def _layout(
         "spikes": (shape.n_neurons, real if binned else np.dtype(bool)),
         "identity": (shape.channels, real),
     }
-    return {
-        name: every[name] for name in ("outputs", *record, *["identity"] * arrays.reads_identity)
-    }
+    wanted = {"outputs", *record, "identity"} if arrays.reads_identity else {"outputs", *record}
+    return {name: layout for name, layout in every.items() if name in wanted}
 
 
 def recorded_bytes(batch: Batch, arrays: StepArrays, record: Collection[str], bin: int) -> int:
@@ -84,11 +84,16 @@ def run_arrays(
     input_weights: np.ndarray,
     record: Collection[str],
     bin: int,
-    seeds: Sequence[int],
+    names: Sequence[str],
     check: Callable[[StepArrays], None] | None = None,
 ) -> Output:
-    """`check` looks at the values, which is slow, once the recording is known to fit in memory."""
-    shape, size = batch.shape, len(seeds)
+    """Run the arrays, and gather what `record` names.
+
+    Args:
+        names: What an error calls each network.
+        check: It looks at the values, which is slow, once the recording is known to fit in memory.
+    """
+    shape, size = batch.shape, len(names)
     # A single step is a bin too, but its spikes stay counts like those of any other.
     binned, bin = bin > 1, max(1, min(bin, arrays.steps))
     check_limit("steps in a bin", bin, MAX_BIN)
@@ -98,7 +103,9 @@ def run_arrays(
     bins = -(-arrays.steps // bin)
     piece_bytes = bytes_per_bin + bin * bytes_per_step
     piece_bins = max(1, min(bins, PIECE_BYTES // piece_bytes))
-    if (needed := bins * bytes_per_bin + piece_bins * piece_bytes) > UNCHECKED_BYTES:
+    # Each piece makes a new state, and checks it, while the call's first and the last are kept.
+    states = size * shape.state_bytes * (5 if piece_bins == bins else 9) // 4
+    if (needed := bins * bytes_per_bin + piece_bins * piece_bytes + states) > UNCHECKED_BYTES:
         check_memory(
             needed,
             f"record less than {' and '.join(sorted(wanted))} for {arrays.steps:,} steps, or "
@@ -108,9 +115,14 @@ def run_arrays(
     if check:
         check(arrays)
     gathered = {name: np.empty((size, bins, n), kind) for name, (n, kind) in wanted.items()}
+    starts = batch.state.counters[:, Counter.CLOCK]
+
+    def place(index: int, found: Divergence) -> str:
+        return f"{names[index]}, step {found.clock - starts[index]:,}"
+
     for first in range(0, bins, piece_bins):
         piece = arrays[first * bin : (first + piece_bins) * bin]
-        for name, values in _run_piece(batch, piece, input_weights, wanted, bin, seeds).items():
+        for name, values in _run_piece(batch, piece, input_weights, wanted, bin, place).items():
             gathered[name][:, first : first + piece_bins] = values[..., : wanted[name][0]]
     return Output(**gathered)
 
@@ -121,9 +133,9 @@ def _run_piece(
     input_weights: np.ndarray,
     wanted: Collection[str],
     bin: int,
-    seeds: Sequence[int],
+    place: Callable[[int, Divergence], str],
 ) -> dict[str, np.ndarray]:
-    shape, size, dtype, steps = batch.shape, len(seeds), batch.backend.dtype, arrays.steps
+    shape, size, dtype, steps = batch.shape, len(batch.members), batch.backend.dtype, arrays.steps
     bins, every_spike = math.ceil(steps / bin), "spikes" in wanted and bin == 1
     reads = arrays.reads(size).cumsum(axis=1) if "identity" in wanted else np.zeros(1, int)
     logs = new_logs(
@@ -132,7 +144,7 @@ def _run_piece(
         dtype,
         when_steps=steps,
         slots=int(reads.max()),
-        spike_steps=steps * every_spike,
+        spike_steps=steps if every_spike else 0,
     )
     inputs = arrays.for_kernel("inputs", dtype)
     signals = Signals(
@@ -149,26 +161,23 @@ def _run_piece(
         bin=bin,
     )
     (finished,) = drive(batch, [Stretch(arrays.program(size, every_spike), logs, signals)])
-    finished.raise_if_diverged(lambda index, found: f"seed {seeds[index]}, step {found.clock:,}")
+    finished.raise_if_diverged(place)
     if inputs is not None:
         warn_of_strong_inputs(batch.members, inputs, input_weights)
 
     each_step = {"outputs": logs.when_log} | ({"spikes": logs.spike_log} if every_spike else {})
+    starts, latest = np.arange(0, steps, bin), {}
     if "identity" in wanted:
         readings = np.concatenate([finished.before.outputs[:, WHAT, None], logs.what_log], axis=1)
-        each_step["identity"] = np.take_along_axis(readings, reads[..., None], axis=1)
-        each_step["identity"][np.arange(steps) >= arrays.lengths(size)[:, None]] = 0
+        at_ends = reads[:, np.minimum(starts + bin, steps) - 1, None]
+        latest["identity"] = np.take_along_axis(readings, at_ends, axis=1)
     sums = {
         name: log
         for name, log in (("traces", signals.trace_log), ("spikes", signals.count_log))
         if log is not None
     }
     if bin == 1:
-        return each_step | sums
-    starts = np.arange(0, steps, bin)
-    sums |= {
-        name: np.add.reduceat(log, starts, axis=1, dtype=np.float64)
-        for name, log in each_step.items()
-    }
+        return each_step | sums | latest
+    sums["outputs"] = np.add.reduceat(logs.when_log, starts, axis=1, dtype=np.float64)
     lengths = (arrays.lengths(size)[:, None] - starts).clip(1, bin).astype(dtype)[..., None]
-    return {name: total / lengths for name, total in sums.items()}
+    return {name: total / lengths for name, total in sums.items()} | latest

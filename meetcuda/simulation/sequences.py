@@ -1,6 +1,5 @@
 """Many sequences of unequal length, each from rest."""
 
-import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -12,6 +11,7 @@ from meetcuda.backends.batch import Batch
 from meetcuda.backends.layout import Counter, State, aligned_zeros, stack
 from meetcuda.errors import InputError, located
 from meetcuda.limits import check_memory
+from meetcuda.machine import available_memory
 from meetcuda.simulation.outputs import Output, recorded_bytes, run_arrays
 from meetcuda.simulation.step_arrays import StepArrays, as_numbers, device_of
 
@@ -20,12 +20,11 @@ NETWORKS_PER_THREAD = 8
 MAX_COPIED_BYTES = 500_000_000
 
 
-def at_rest(state: State, start: State) -> State:
+def at_rest(state: State, rest: State) -> State:
     """With what `state` has learned, and its clock, from which the noise comes."""
-    rested = start._replace(readouts=state.readouts, covariance=state.covariance)
-    rested = stack([rested._replace(counters=state.counters)], state.neurons.dtype)
-    rested.counters[:, Counter.AVERAGED_STEPS] = 0
-    return rested
+    counters = state.counters.copy()
+    counters[:, Counter.AVERAGED_STEPS] = 0
+    return rest._replace(readouts=state.readouts, covariance=state.covariance, counters=counters)
 
 
 def read_sequences(
@@ -33,14 +32,13 @@ def read_sequences(
 ) -> tuple[list[StepArrays], Any]:
     """From the arguments of `run_each`, and the device of their tensors."""
     count = len(each_input := _listed("inputs", given["inputs"]))
-    each = {n: [None] * count if v is None else v for n, v in given.items()} | {
-        "inputs": each_input
-    }
+    given = given | {"inputs": each_input}
+    each = {name: [None] * count if values is None else values for name, values in given.items()}
     one_gate = not _has_entries(each["gate"])
     each["gate"] = [each["gate"]] * count if one_gate else each["gate"]
     each["label"] = [None] * count if label is None else label
     each = {name: _listed(name, values) for name, values in each.items()}
-    for name in (name for name, values in each.items() if len(values) != count):
+    if name := next((name for name, values in each.items() if len(values) != count), None):
         raise InputError(f"inputs has {count} sequences, and {name} has {len(each[name])}")
     if given["average"] is not None and label is None and not identity:
         raise InputError("average is for the identity readout; give label, or record 'identity'")
@@ -51,10 +49,8 @@ def read_sequences(
     for number, values in enumerate(zip(*each.values(), strict=True)):
         own = dict(zip(each, values, strict=True))
         with located(f"sequence {number}"):
-            steps = StepArrays.read(
-                {"inputs": own["inputs"]}, None, networks, inputs, outputs
-            ).steps
-            if not steps:
+            alone = StepArrays.read({"inputs": own["inputs"]}, None, networks, inputs, outputs)
+            if not (steps := alone.steps):
                 raise InputError("it has no steps")
             if own["teacher"] is not None:
                 own["teacher"] = _held(as_numbers("teacher", own["teacher"]), steps, outputs)
@@ -81,11 +77,8 @@ def _listed(name: str, values: Any) -> list[Any]:
         return list(as_numbers(name, values))
     # The rows of one sequence would pass for many short ones.
     is_one = name == "inputs" and (is_table or getattr(values, "ndim", 3) < 3)
-    if (
-        is_table
-        or not _has_entries(values)
-        or (is_one and getattr(values, "dtype", 0) != np.dtype(object))
-    ):
+    is_ragged = getattr(values, "dtype", 0) == np.dtype(object)
+    if is_table or not _has_entries(values) or (is_one and not is_ragged):
         raise InputError(f"{name} must be a list, with an entry for each sequence")
     return list(values)
 
@@ -111,7 +104,7 @@ def _one_hot(label: Any, outputs: int) -> np.ndarray:
 @dataclass
 class SequenceRunner:
     batch: Batch
-    start: State
+    rest: State
     input_weights: np.ndarray
     seeds: Sequence[int]
     record: Collection[str]
@@ -127,52 +120,61 @@ class SequenceRunner:
         for number, sequence in enumerate(sequences):
             with located(f"sequence {number}"):
                 check(sequence)
-        outputs = []
+        outputs: list[Output] = []
         for teaches, group in groupby(sequences, lambda sequence: sequence.teaches):
             alike = list(group)
-            if not teaches and (copies := self._copies(len(alike), threads)) > 1:
-                outputs += self._side_by_side(alike, copies, threads)
+            if not teaches and (copies := self._copies(alike, threads)) > 1:
+                outputs += self._side_by_side(alike, len(outputs), copies, threads)
             else:
-                outputs += map(self._alone, alike)
+                outputs += [self._alone(*each) for each in enumerate(alike, len(outputs))]
         return outputs
 
-    def _alone(self, sequence: StepArrays) -> Output:
-        self.batch.state = at_rest(self.batch.state, self.start)
-        return run_arrays(
-            self.batch, sequence, self.input_weights, self.record, self.bin, self.seeds
-        )
+    def _run(
+        self, batch: Batch, arrays: StepArrays, weights: np.ndarray, numbers: Iterable[int]
+    ) -> Output:
+        names = [f"sequence {number}: seed {seed}" for number in numbers for seed in self.seeds]
+        return run_arrays(batch, arrays, weights, self.record, self.bin, names)
 
-    def _copies(self, sequences: int, threads: int) -> int:
-        """How many sequences to run at once. Each needs its own copy of the networks."""
-        backend, each = (
-            self.batch.backend,
-            self.batch.shape.working_bytes + self.input_weights[0].nbytes,
-        )
+    def _alone(self, number: int, sequence: StepArrays) -> Output:
+        self.batch.state = at_rest(self.batch.state, self.rest)
+        return self._run(self.batch, sequence, self.input_weights, [number])
+
+    def _copies(self, sequences: list[StepArrays], threads: int) -> int:
+        """How many to run at once. Each needs its own networks, and is padded to the longest."""
+        backend, shape, size = self.batch.backend, self.batch.shape, len(self.seeds)
+        if len(sequences) == 1:
+            return 1
+        longest = max(sequences, key=lambda sequence: sequence.steps)
+        values = longest.steps * (self.input_weights.shape[1] + 3 * shape.channels + 2)
+        each = shape.working_bytes + 2 * shape.state_bytes + self.input_weights[0].nbytes
+        each += values * self.input_weights.itemsize
+        each += recorded_bytes(self.batch, longest, self.record, self.bin) // size
         networks = backend.batch_limit(each)
         if backend.threaded and threads > 1:
-            networks = min(NETWORKS_PER_THREAD * threads, MAX_COPIED_BYTES // each)
-        return min(sequences, networks // len(self.seeds))
+            room = min(MAX_COPIED_BYTES, available_memory() // 4)
+            networks = min(NETWORKS_PER_THREAD * threads, room // each)
+        return min(len(sequences), networks // size)
 
-    def _side_by_side(self, sequences: list[StepArrays], copies: int, threads: int) -> list[Output]:
+    def _side_by_side(
+        self, sequences: list[StepArrays], first: int, copies: int, threads: int
+    ) -> list[Output]:
+        """`first` is the first one's number in the call."""
         batch, size, dtype = self.batch, len(self.seeds), self.batch.backend.dtype
         wide = Batch([*batch.members] * copies, batch.shape, batch.backend, threads=threads)
         weights = aligned_zeros((copies * size, *self.input_weights.shape[1:]), dtype)
         weights[:] = np.tile(self.input_weights, (copies, 1, 1))
-        rest, lengths = at_rest(batch.state, self.start), np.array([one.steps for one in sequences])
+        rest, lengths = at_rest(batch.state, self.rest), np.array([one.steps for one in sequences])
         # Each starts at the clock that it would have had in order, and so gets the same noise.
         earlier, spikes, outputs = lengths.cumsum() - lengths, np.zeros(size, np.int64), {}
         by_length = np.argsort(-lengths, kind="stable")
         for chosen in np.split(by_length, range(copies, len(sequences), copies)):
             idle = [StepArrays(0, {})] * (copies - len(chosen))
-            arrays = StepArrays.side_by_side([*(sequences[n] for n in chosen), *idle], size)
+            arrays = StepArrays.side_by_side([*(sequences[n] for n in chosen), *idle], size, dtype)
             wide.state = stack([rest] * copies, dtype)
             wide.state.counters[: len(chosen) * size, Counter.CLOCK] += earlier[chosen].repeat(size)
-            found = run_arrays(wide, arrays, weights, self.record, self.bin, [*self.seeds] * copies)
+            found = self._run(wide, arrays, weights, first + np.resize(chosen, copies))
             for place, number in enumerate(chosen):
-                own, bins = (
-                    slice(place * size, (place + 1) * size),
-                    math.ceil(lengths[number] / self.bin),
-                )
+                own, bins = slice(place * size, (place + 1) * size), -(-lengths[number] // self.bin)
                 outputs[number] = Output(
                     *(a if a is None else a[own, :bins].copy() for a in vars(found).values())
                 )

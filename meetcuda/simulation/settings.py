@@ -5,7 +5,7 @@ from numbers import Integral
 
 from meetcuda.arguments import listed, plain
 from meetcuda.backends.layout import Shape
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError, option, warn
 from meetcuda.limits import MAX_SEEDS
 from meetcuda.model.network import Network
 from meetcuda.model.parameters import (
@@ -24,7 +24,7 @@ Seeds = int | str | Iterable[int]
 
 TRIAL_PARAMETERS = (
     *("gated", "gate_after_event", "jitter_ms", "baseline_ms", "cue_ms", "post_cue_ms"),
-    *("event_ms", "rmse_ms", "event_draw", "observer_forgetting"),
+    *("event_ms", "rmse_ms", "event_draw", "observer_forgetting", "eligibility_ms"),
 )
 INPUT_PARAMETERS = ("cue_gain", "cue_mean", "cue_sd", "stimulus_gain")
 HEBBIAN_PARAMETERS = ("learning_rate_when", "learning_rate_what")
@@ -42,8 +42,8 @@ def resolve_model(
             raise InputError(f"network is a {type(network).__name__}, not a meetcuda.Network")
         # A whole Parameters may well be the one that the network was drawn with.
         changed = () if isinstance(params, Parameters) else overrides(params)
-        for name in NETWORK_PARAMETERS.intersection(changed):
-            raise InputError(f"{name} only shapes a drawn network, and a network was given")
+        if shaping := NETWORK_PARAMETERS.intersection(changed):
+            raise InputError(f"{min(shaping)} only shapes a drawn network, and a network was given")
         if overrides(params).get("n_neurons", network.n_neurons) != network.n_neurons:
             warn("setting n_neurons has no effect: a network was given")
     return parameters, rule
@@ -63,8 +63,20 @@ def shape_of(sized: Network | Parameters, channels: int, rule: str, cues: int = 
 
 def warn_of_unused(names: Collection[str], reason: str, preset: str, params: Overrides) -> None:
     """Of those among these parameters that `params` changes."""
-    usual, p = resolve(preset), resolve(preset, params)
-    if changed := [name for name in names if getattr(p, name) != getattr(usual, name)]:
+    _warn_of_changed(names, reason, resolve(preset), resolve(preset, params))
+
+
+def warn_of_other_rules(rule: str, old: Parameters, new: Parameters) -> None:
+    """Of the changed parameters that this rule of the MEET trial never reads."""
+    _warn_of_changed(*unused_by(rule), old, new)
+    if not as_rule(rule).identity:
+        _warn_of_changed(["learning_rate_what"], "this rule has no identity readout", old, new)
+    if not as_rule(rule).eligibility:
+        _warn_of_changed(["eligibility_ms"], f"it needs {option('rule', 'eligibility')}", old, new)
+
+
+def _warn_of_changed(names: Collection[str], reason: str, old: Parameters, new: Parameters) -> None:
+    if changed := [name for name in names if getattr(new, name) != getattr(old, name)]:
         warn(f"setting {', '.join(changed)} has no effect: {reason}")
 
 

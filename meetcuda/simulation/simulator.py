@@ -4,6 +4,7 @@ import threading
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from os import PathLike
 from pathlib import Path
@@ -20,21 +21,22 @@ from meetcuda.backends.layout import (
     WHAT,
     WHEN,
     BatchMember,
+    Counter,
     Shape,
     State,
     aligned_zeros,
-    first_non_finite,
+    initial_state,
     stack,
 )
-from meetcuda.errors import InputError, check_known, warn
-from meetcuda.limits import MAX_EVENTS
+from meetcuda.errors import InputError, check_known, option, warn
+from meetcuda.limits import MAX_EVENTS, check_memory
 from meetcuda.machine import core_count
 from meetcuda.model.network import Network
 from meetcuda.model.parameters import Overrides, Parameters, overrides, resolve
 from meetcuda.model.rules import RULES, Rule, as_rule
-from meetcuda.simulation.attributes import FixedSettings
+from meetcuda.simulation.attributes import Guarded
 from meetcuda.simulation.engine import backend_for, draw_member
-from meetcuda.simulation.outputs import RECORDABLE, Output, run_arrays
+from meetcuda.simulation.outputs import RECORDABLE, UNCHECKED_BYTES, Output, run_arrays
 from meetcuda.simulation.sequences import SequenceRunner, at_rest, read_sequences
 from meetcuda.simulation.settings import (
     INPUT_PARAMETERS,
@@ -46,6 +48,7 @@ from meetcuda.simulation.settings import (
     unused_by,
     warn_of_unused,
 )
+from meetcuda.simulation.states import SizedState, fitting_copy
 from meetcuda.simulation.step_arrays import StepArrays, device_of
 from meetcuda.simulation.threads import thread_count
 from meetcuda.simulation.weights import for_each_network, frozen, input_weights_for
@@ -57,7 +60,7 @@ from meetcuda.storage.formats import SIMULATOR
 LINEAR_RATES = {"learning_rate_when": 0.1, "force_gain": 1.0}
 
 
-class Simulator(FixedSettings):
+class Simulator(Guarded):
     """A batch of networks, one for each seed, that keeps its state from one `run` to the next.
 
     Args:
@@ -70,7 +73,7 @@ class Simulator(FixedSettings):
         input_weights: (inputs, neurons) or (networks, inputs, neurons). If None, they are drawn
             from a normal distribution with standard deviation `input_gain`.
         input_gain: By default 5 / √inputs, so that the total input does not grow with their number.
-        preset: "paper", "tuned", "steady" or "anticipation".
+        preset: "paper", "stimulus", "tuned", "steady" or "anticipation".
         params: Values that replace the preset's, such as `{"n_neurons": 2000}`.
         network: Your own, in place of those that the seeds draw.
         backend: "auto", "cpu", "cuda" or "reference".
@@ -85,7 +88,7 @@ class Simulator(FixedSettings):
     """
 
     _fixed = ("seeds", "inputs", "outputs", "readout", "rule", "parameters", "networks")
-    _arguments = ("input_gain", "preset", "params", "network", "threads")
+    _advice = "make a new one, and `restore` this one's state into it"
 
     def __init__(
         self,
@@ -134,9 +137,10 @@ class Simulator(FixedSettings):
         self.inputs, shape = input_weights.shape[1], self._shape(self.networks[0])
         self._input_weights = aligned_zeros((len(members), self.inputs, shape.width), backend.dtype)
         self._input_weights[..., : shape.n_neurons] = input_weights
-        self._lock = threading.RLock()
         self._batch = Batch(members, shape, backend, threads=thread_count(self._threads))
-        self._start = self._batch.state
+        # Without FORCE's matrices, which are large and never put at rest.
+        self._rest = self._batch.state._replace(covariance=np.zeros(0))
+        self._lock = threading.RLock()
 
     def __repr__(self) -> str:
         return (
@@ -171,7 +175,8 @@ class Simulator(FixedSettings):
                 learning. If left out, it is 1 with a teacher and 0 without.
             steps: How many, if no array says.
             record: "traces", "spikes" or both.
-            bin: Average what is returned over this many steps. The last bin may be shorter.
+            bin: Average what is returned over this many steps. The last bin may be shorter. The
+                identity is the latest reading at a bin's end.
             average: (steps,), true where the traces join the mean that the identity readout sees.
             read_identity: (steps,), true where the identity is read, which starts a new mean.
             learn_identity: (steps,), true where it is read and also learns from `label`.
@@ -184,21 +189,18 @@ class Simulator(FixedSettings):
             InputError: For a wrong shape, a NaN, or a recording too large for memory.
             DivergenceError: If a network's state leaves the finite range.
         """
-        given = {
-            "inputs": inputs,
-            "teacher": teacher,
-            "gate": gate,
-            "label": label,
+        given = {"inputs": inputs, "teacher": teacher, "gate": gate, "label": label}
+        given |= {
             "average": average,
+            "read_identity": read_identity,
+            "learn_identity": learn_identity,
         }
-        given |= {"read_identity": read_identity, "learn_identity": learn_identity}
         device = device_of(*given.values())
         arrays = StepArrays.read(given, steps, len(self.seeds), self.inputs, self.outputs)
-        recording = _recording(record, bin)
+        recording, names = _recording(record, bin), [f"seed {seed}" for seed in self.seeds]
         with self._all_or_nothing() as batch:
-            output = run_arrays(
-                batch, arrays, self._input_weights, *recording, self.seeds, self._check
-            )
+            check = partial(self._check, batch.state.counters[:, Counter.AVERAGED_STEPS])
+            output = run_arrays(batch, arrays, self._input_weights, *recording, names, check)
             return output if device is None else output.to(device)
 
     def run_each(
@@ -222,7 +224,7 @@ class Simulator(FixedSettings):
             teacher: For each sequence an array, a row of outputs to hold throughout, or None.
             gate: One number for all that have a teacher, or for each sequence a number or an array.
             record: "traces", "spikes" and "identity", which is read on each sequence's last step.
-            bin: Average what is returned over this many steps.
+            bin: Average what is returned over this many steps, but for the identity.
             average: For each sequence, true on the steps that the identity readout sees; all if
                 None.
             label: For each sequence, the number of its output from 0, or a row of 0 and 1. The
@@ -244,16 +246,24 @@ class Simulator(FixedSettings):
         sizes = len(self.seeds), self.inputs, self.outputs
         sequences, device = read_sequences(given, label, "identity" in recording[0], *sizes)
         with self._all_or_nothing() as batch:
-            runner = SequenceRunner(batch, self._start, self._input_weights, self.seeds, *recording)
-            outputs = runner.run(sequences, self._check, thread_count(self._threads))
+            runner = SequenceRunner(batch, self._rest, self._input_weights, self.seeds, *recording)
+            check = partial(self._check, np.zeros(len(self.seeds), int))
+            outputs = runner.run(sequences, check, thread_count(self._threads))
             return outputs if device is None else [output.to(device) for output in outputs]
 
-    def _check(self, arrays: StepArrays) -> None:
+    def _check(self, averaged: np.ndarray, arrays: StepArrays) -> None:
         arrays.check_values()
+        if arrays.reads_empty_mean(averaged):
+            problem = (
+                f"the identity is read from a mean of no steps; mark them in {option('average')}"
+            )
+            if "learn_identity" in arrays.arrays and "average" not in arrays.arrays:
+                raise InputError(problem)
+            warn(problem)
         if self.readout == "sigmoid" and arrays.teaches_beyond(0, 1):
             warn(
                 "the teacher goes beyond 0 to 1, which a sigmoid readout cannot reach; scale it, "
-                "or use readout='linear'"
+                f"or use {option('readout', 'linear')}"
             )
 
     @contextmanager
@@ -273,8 +283,14 @@ class Simulator(FixedSettings):
 
     @property
     def input_weights(self) -> np.ndarray:
-        """(networks, inputs, neurons), read-only."""
+        """(networks, inputs, neurons). Assign a whole array to set them."""
         return frozen(self._input_weights[..., : self._batch.shape.n_neurons])
+
+    @input_weights.setter
+    def input_weights(self, values: ArrayLike) -> None:
+        with self._lock:
+            own = self._input_weights[..., : self._batch.shape.n_neurons]
+            own[:] = for_each_network("input_weights", values, own.shape)
 
     @property
     def weights(self) -> np.ndarray:
@@ -301,9 +317,9 @@ class Simulator(FixedSettings):
         pool = self._batch.shape.pool_size
         array = for_each_network(name, values, (len(self.seeds), self.outputs, pool))
         with self._lock:
-            state = self.state()
-            state.readouts[:, rows, :, :pool] = array[:, None]
-            self._batch.state = state
+            readouts = self._batch.state.readouts.copy()
+            readouts[:, rows, :, :pool] = array[:, None]
+            self._batch.state = self._batch.state._replace(readouts=readouts)
 
     def _state(self) -> State:
         with self._lock:
@@ -311,7 +327,12 @@ class Simulator(FixedSettings):
 
     def state(self) -> State:
         """A copy of all that changes: the neurons, the filters, the weights and the clock."""
-        return stack([self._state()], self._batch.backend.dtype)
+        self._check_room(1)
+        return SizedState.of(stack([self._state()], self._batch.backend.dtype), self._batch.shape)
+
+    def _check_room(self, states: int) -> None:
+        if (needed := states * len(self.seeds) * self._batch.shape.state_bytes) > UNCHECKED_BYTES:
+            check_memory(needed, "let go of other states and simulators")
 
     def restore(self, state: State) -> None:
         """Go back to a state.
@@ -319,20 +340,12 @@ class Simulator(FixedSettings):
         Args:
             state: From `state()` of this simulator, or of one with the same sizes and rule.
         """
-        if not isinstance(state, State):
-            raise InputError(f"state is a {type(state).__name__}; take one from Simulator.state()")
-        for name, array, own in zip(State._fields, state, self._start, strict=True):
-            if array.shape != own.shape:
-                raise InputError(
-                    f"the state's {name} has shape {array.shape}, and this simulator's {own.shape}"
-                )
-        if variable := first_non_finite(state):
-            raise InputError(f"the state's {variable} is not finite")
+        self._check_room(2)
         with self._lock:
-            self._batch.state = stack([state], self._batch.backend.dtype)
+            self._batch.state = fitting_copy(state, self._batch.state, self._batch.shape)
 
     def reset(self, keep_weights: bool = False) -> None:
-        """Go back to the state in which it was made.
+        """Go back to the start, with the neurons at rest and nothing learned.
 
         Args:
             keep_weights: Keep all that was learned, and put only the neurons and the filters at
@@ -340,9 +353,14 @@ class Simulator(FixedSettings):
         """
         keep_weights = switch("keep_weights", keep_weights)
         with self._lock:
-            self._batch.state = (
-                at_rest(self._batch.state, self._start) if keep_weights else self._start
-            )
+            batch, dtype = self._batch, self._batch.backend.dtype
+            if keep_weights:
+                batch.state = at_rest(batch.state, self._rest)
+            else:
+                self._check_room(2)
+                batch.state = stack(
+                    [initial_state(m, batch.shape, dtype) for m in batch.members], dtype
+                )
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the networks and their state as one safetensors file.
@@ -352,6 +370,7 @@ class Simulator(FixedSettings):
             overwrite: Replace it if it exists.
         """
         check_output(Path(path), overwrite)
+        self._check_room(2)
         save_arrays(Path(path), SIMULATOR, *self._contents())
 
     @classmethod
@@ -372,14 +391,18 @@ class Simulator(FixedSettings):
         Returns:
             A simulator that goes on with the same bits.
         """
-        threads = None if threads is None else whole_number("threads", threads, 1)
         return cls._rebuild(*load_arrays(Path(path), SIMULATOR), backend, threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._rebuild, (*self._contents(), self._batch.backend, self._threads)
+        arguments = (*self._contents(), self._batch.backend, self._threads)
+        return self._rebuild, arguments, self.__getstate__()
+
+    def __getstate__(self) -> Any:
+        return self._attributes(but=(*self._fixed, "_batch", "_rest", "_input_weights"))
 
     def _contents(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        arrays = self._state()._asdict() | {"input_weights": self.input_weights}
+        with self._lock:
+            arrays = self._batch.state._asdict() | {"input_weights": self.input_weights}
         distinct = list(dict.fromkeys(self.networks))
         for index, network in enumerate(distinct):
             arrays |= network.stored(f"network{index}.")
@@ -397,18 +420,36 @@ class Simulator(FixedSettings):
     ) -> "Simulator":
         self = cls.__new__(cls)
         self.seeds, self.rule, self.readout = tuple(facts["seeds"]), facts["rule"], facts["readout"]
-        self.outputs, self._threads = facts["outputs"], threads
+        self.outputs = facts["outputs"]
+        self._threads = None if threads is None else whole_number("threads", threads, 1)
         self.parameters = resolve("paper", facts["parameters"])
         networks = [
             Network.restore(arrays, facts["pool_size"], f"network{index}.")
             for index in range(facts["networks"])
         ]
         shape, p = self._shape(networks[0]), self.parameters
-        chosen = backend_for(backend, len(self.seeds), threads or core_count(), shape)
+        chosen = backend_for(backend, len(self.seeds), self._threads or core_count(), shape)
         members = [draw_member(p, seed, own) for seed, own in zip(self.seeds, cycle(networks))]
         self._load(members, arrays["input_weights"], chosen)
-        self.restore(State(*(arrays[name] for name in State._fields)))
+        state = SizedState.of(State(*(arrays[name] for name in State._fields)), shape)
+        self._batch.state = fitting_copy(state, self._batch.state, shape)
         return self
+
+
+def simulator_at(
+    state: State, network: Network, p: Parameters, seed: int, backend: str | Backend
+) -> Simulator:
+    """One network in a state of one cue's readouts. Its inputs are the cue and the events."""
+    outputs = state.outputs.shape[-1]
+    input_weights = np.vstack([network.cue_weights, network.stimulus_weights[:outputs]])
+    arrays = state._asdict() | network.stored("network0.") | {"input_weights": input_weights[None]}
+    facts: dict[str, Any] = {
+        "seeds": [seed],
+        "rule": "force" if state.covariance.size else "hebbian",
+    }
+    facts |= {"readout": "sigmoid", "outputs": outputs, "parameters": dict(p)}
+    facts |= {"networks": 1, "pool_size": network.pool_size}
+    return Simulator._rebuild(arrays, facts, backend, None)
 
 
 def _recording(record: Collection[str], bin: int) -> tuple[list[str], int]:

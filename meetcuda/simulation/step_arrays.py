@@ -32,9 +32,8 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
     """An array that shares the caller's memory where it can."""
     if device_of(values) is not None:
         values = values.detach().cpu()
-        values = (
-            values.float() if values.is_floating_point() and values.itemsize < 4 else values
-        ).numpy()
+        is_half = values.is_floating_point() and values.itemsize < 4
+        values = (values.float() if is_half else values).numpy()
     elif hasattr(values, "isna") and hasattr(values, "dtypes"):
         # pandas makes objects of a mix of column types, and of its nullable ones.
         kinds = {kind.kind for kind in (values.dtypes if values.ndim == 2 else [values.dtypes])}
@@ -97,13 +96,15 @@ class StepArrays:
         return cls(steps, shaped)
 
     @classmethod
-    def side_by_side(cls, each: Sequence["StepArrays"], networks: int) -> "StepArrays":
+    def side_by_side(
+        cls, each: Sequence["StepArrays"], networks: int, dtype: DTypeLike
+    ) -> "StepArrays":
         """For a batch that has a copy of the networks for each of these."""
         steps, arrays = max(one.steps for one in each), {}
         for place, one in enumerate(each):
             for name, array in one.arrays.items():
                 if name not in arrays:
-                    arrays[name] = np.zeros((len(each) * networks, steps, array.shape[2]))
+                    arrays[name] = np.zeros((len(each) * networks, steps, array.shape[2]), dtype)
                 arrays[name][place * networks : (place + 1) * networks, : one.steps] = array
         return cls(steps, arrays, np.repeat([one.steps for one in each], networks))
 
@@ -129,6 +130,16 @@ class StepArrays:
             if name in (*_SWITCHES, "label") and ((array != 0) & (array != 1)).any():
                 raise InputError(f"{name} must hold only 0 and 1, or True and False")
 
+    def reads_empty_mean(self, averaged: np.ndarray) -> bool:
+        """Whether a reading of the identity sees no step. Each network has `averaged` so far."""
+        if not self.reads_identity:
+            return False
+        counts = averaged[:, None] + self._switch("average").cumsum(axis=1)
+        return any(
+            (np.diff(own[reads], prepend=0) == 0).any()
+            for own, reads in zip(counts, self.reads(len(counts)), strict=True)
+        )
+
     @property
     def reads_identity(self) -> bool:
         return "read_identity" in self.arrays or "learn_identity" in self.arrays
@@ -152,12 +163,11 @@ class StepArrays:
 
     def program(self, networks: int, logs_spikes: bool) -> np.ndarray:
         """A row for each run of steps with the same switches. A reading ends its row."""
-        learns, lengths = Flag.LEARN.value * ("gate" in self.arrays), self.lengths(networks)
+        learns, lengths = Flag.LEARN.value if "gate" in self.arrays else 0, self.lengths(networks)
         if not any(name in self.arrays for name in _SWITCHES):
             probe_at = 0 if logs_spikes else NOT_LOGGED
-            return rows(networks, steps=lengths, flags=learns, when_at=0, probe_at=probe_at)[
-                :, None
-            ]
+            whole = rows(networks, steps=lengths, flags=learns, when_at=0, probe_at=probe_at)
+            return whole[:, None]
         label = self.arrays.get("label", np.zeros((1, self.steps, 1))) != 0
         columns = np.broadcast_arrays(
             self._switch("average"),
@@ -190,11 +200,9 @@ class StepArrays:
         return side_by_side(tables)
 
     def _switch(self, name: str) -> np.ndarray:
-        return (
-            self.arrays[name][..., 0] != 0
-            if name in self.arrays
-            else np.zeros((1, self.steps), bool)
-        )
+        if name not in self.arrays:
+            return np.zeros((1, self.steps), bool)
+        return self.arrays[name][..., 0] != 0
 
 
 def _shaped(name: str, array: np.ndarray, networks: int, width: int | None) -> np.ndarray:

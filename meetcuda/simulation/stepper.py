@@ -10,21 +10,16 @@ import torch
 from meetcuda.arguments import indices, switch, whole_number
 from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Batch
-from meetcuda.backends.layout import (
-    BatchMember,
-    Shape,
-    State,
-    diverged,
-    new_logs,
-)
+from meetcuda.backends.layout import SHADOW, BatchMember, Shape, State, diverged, new_logs
 from meetcuda.backends.program import CUE, NOT_LOGGED, Flag, rows
-from meetcuda.errors import DivergenceError, InputError
+from meetcuda.errors import DivergenceError, InputError, warn
 from meetcuda.limits import MAX_EVENTS
 from meetcuda.machine import core_count
 from meetcuda.model.network import Network
 from meetcuda.model.parameters import Overrides
-from meetcuda.simulation.attributes import FixedSettings
+from meetcuda.simulation.attributes import Guarded
 from meetcuda.simulation.engine import backend_for, draw_member, left_the_range
+from meetcuda.simulation.live import LiveTensors
 from meetcuda.simulation.overshoot import warn_of_overshoot
 from meetcuda.simulation.settings import (
     TRIAL_PARAMETERS,
@@ -35,14 +30,46 @@ from meetcuda.simulation.settings import (
     unused_by,
     warn_of_unused,
 )
+from meetcuda.simulation.states import SizedState
+from meetcuda.simulation.step_arrays import as_numbers
 
 Channels = Collection[int]
-_WRITABLE = ("when", "voltage", "current", "controls")
+_COPIED = (*State._fields, "current", "lowest_current", "program", "spike_log")
 # Arithmetic on an enum's members takes microseconds.
 _LEARN, _DEFER, _AVERAGE, _MARK, _READ_IDENTITY, _LEARN_IDENTITY = (flag.value for flag in Flag)
 
 
-class Stepper(FixedSettings):
+class _Live:
+    """An attribute that is one of the kernel's tensors. Assigning to it copies into it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, stepper: "Stepper | None", owner: type | None = None) -> torch.Tensor:
+        if stepper is None:
+            return self  # type: ignore[return-value]
+        if (tensor := stepper._live.lent.get(self.name)) is not None:
+            return tensor
+        with stepper._lock:
+            return stepper._live.lend(self.name)
+
+    def __set__(self, stepper: "Stepper", value: Any) -> None:
+        if value is (own := self.__get__(stepper)):
+            return
+        if not torch.is_tensor(value):
+            value = torch.from_numpy(as_numbers(self.name, value).copy())
+        if not torch.can_cast(value.dtype, own.dtype):
+            raise InputError(f"{self.name} holds {own.dtype}, and cannot take {value.dtype}")
+        with stepper._lock, torch.no_grad():
+            try:
+                own.copy_(value.clone())  # it may be a view of this very tensor
+            except RuntimeError as error:
+                raise InputError(f"{self.name} has shape {tuple(own.shape)}: {error}") from None
+            if self.name == "weights":
+                stepper._live.tensors["readouts"][:, SHADOW, :, : own.shape[-1]] = own
+
+
+class Stepper(Guarded):
     """A batch of networks, one for each seed, that advance one step a call.
 
     Use it when the next input depends on the last output. The tensors below are on the backend's
@@ -52,7 +79,7 @@ class Stepper(FixedSettings):
         seeds: One seed or several.
         channels: How many outputs each readout has, up to 8.
         least_squares: Learn by FORCE. The other rules are patterns of `set` calls.
-        preset: "paper", "tuned", "steady" or "anticipation".
+        preset: "paper", "stimulus", "tuned", "steady" or "anticipation".
         params: Values that replace the preset's.
         network: Your own, in place of those that the seeds draw.
         backend: "auto", "cpu" or "cuda".
@@ -62,6 +89,9 @@ class Stepper(FixedSettings):
         what: (networks, channels), the identity readout's latest output.
         spikes: (networks, neurons), bool, of the latest step.
         voltage: (networks, neurons).
+        traces: (networks, pool), the filtered spikes that the readouts see.
+        weights: (networks, channels, pool), the timing readout's. Assigning sets its shadow too.
+        identity_weights: (networks, channels, pool), the identity readout's.
         current: (networks, neurons), yours to write. It is added to each neuron's input.
         controls: (networks, 10), int32: a program row for each network. `set` fills it, or you
             can, on the device; `meetcuda.backends.program` names its columns and flags.
@@ -74,8 +104,11 @@ class Stepper(FixedSettings):
         (4, 2)
     """
 
+    when, what, spikes, voltage, traces = _Live(), _Live(), _Live(), _Live(), _Live()
+    weights, identity_weights, current, controls = _Live(), _Live(), _Live(), _Live()
+
     _fixed = ("seeds", "channels", "spikes", "what")
-    _arguments = ("least_squares", "preset", "params", "parameters", "network", "backend")
+    _advice = "write to one of its tensors, or make a new one"
 
     def __init__(
         self,
@@ -90,12 +123,8 @@ class Stepper(FixedSettings):
     ) -> None:
         rule = "force" if switch("least_squares", least_squares) else "hebbian"
         p, _ = resolve_model(rule, preset, params, network)
-        warn_of_unused(
-            TRIAL_PARAMETERS,
-            "it is for the MEET trial, and a Stepper follows `set`",
-            preset,
-            params,
-        )
+        reason = "it is for the MEET trial, and a Stepper follows `set`"
+        warn_of_unused(TRIAL_PARAMETERS, reason, preset, params)
         warn_of_unused(*unused_by(rule), preset, params)
         self.seeds = as_seeds(seeds)
         self.channels = whole_number("channels", channels, 1, MAX_EVENTS)
@@ -104,26 +133,13 @@ class Stepper(FixedSettings):
         self._load([draw_member(p, seed, network) for seed in self.seeds], shape, chosen)
 
     def _load(self, members: Sequence[BatchMember], shape: Shape, backend: Backend) -> None:
-        batch, n = Batch(members, shape, backend, threads=_threads()), shape.n_neurons
         self._rows = rows(len(members))  # on the CPU, this is the memory of `controls`
+        self._loaded, self._has_averaged = (members, shape, backend), False
         logs = new_logs(len(members), shape, np.float32, spike_steps=1)
-        self._tensors, self._launch = tensors, _ = batch.prepare_step(self._rows, logs)
-        # Detached, these are no views to autograd, so what a user writes leaves the rest alone.
-        self.when, self.what = (output.detach() for output in tensors["outputs"].unbind(1))
-        self.spikes: torch.Tensor = tensors["spike_log"][:, 0, :n]
-        self.voltage: torch.Tensor = tensors["neurons"][:, 0, :n].detach()
-        self.current: torch.Tensor = tensors["current"][:, 0, :n].detach()
-        self.controls: torch.Tensor = tensors["program"][:, 0]
-        self._lock, self._batch = threading.Lock(), batch
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name not in _WRITABLE or "_batch" not in vars(self):
-            super().__setattr__(name, value)
-        elif value is not (own := getattr(self, name)):
-            try:
-                own.copy_(torch.as_tensor(value).detach())
-            except (RuntimeError, TypeError, ValueError) as error:
-                raise InputError(f"{name} has shape {tuple(own.shape)}: {error}") from None
+        with torch.inference_mode(False):  # its tensors could not be written to afterwards
+            batch = Batch(members, shape, backend, threads=_threads())
+            self._live = LiveTensors(batch.prepare_step(self._rows, logs), shape)
+        self._lock = threading.RLock()
 
     def set(
         self,
@@ -143,7 +159,7 @@ class Stepper(FixedSettings):
 
         Args:
             cue: Whether the cue is on.
-            stimulus: The channels whose event drives the reservoir.
+            stimulus: The channels whose event drives the reservoir, by `stimulus_gain`.
             teacher: The channels whose timing target is 1.
             gate: The channels whose timing weights learn.
             average: Add the trace to the mean that the identity readout sees.
@@ -170,7 +186,7 @@ class Stepper(FixedSettings):
             self._mask(restore),
             self._mask(() if label is None else label),
         )
-        on_gpu = self.controls.is_cuda
+        on_gpu = self._live.on_gpu
         if on_gpu and torch.cuda.is_current_stream_capturing():
             raise InputError(
                 "set copies from the host, so a CUDA graph cannot hold it. Call it between "
@@ -178,7 +194,11 @@ class Stepper(FixedSettings):
             )
         self._rows[:] = (0, flags, inputs, *masks, NOT_LOGGED, NOT_LOGGED, NOT_LOGGED)
         if on_gpu:
-            self.controls.copy_(torch.from_numpy(self._rows))
+            self._live.views["controls"].copy_(torch.from_numpy(self._rows))
+        if not self._has_averaged and flags & (_AVERAGE | _READ_IDENTITY):
+            self._has_averaged = True
+            if not average and "controls" not in self._live.lent:
+                warn("the identity readout sees a mean of no steps; set average=True before")
 
     def _mask(self, channels: Channels) -> int:
         """This runs on every step of a closed loop, so plain lists of numbers take a short cut."""
@@ -194,43 +214,53 @@ class Stepper(FixedSettings):
         return mask
 
     def step(self) -> None:
-        """One launch, with no allocation and no wait for the device: safe in a CUDA graph."""
-        # No gradient passes through a step, so a graph of what was written would only grow.
-        if self.current.requires_grad or self.voltage.requires_grad or self.when.requires_grad:
-            for written in (self.current, self.voltage, self.when):
-                written.detach_()
+        """Advance every network. It never allocates or waits, so a CUDA graph can hold it."""
         self._lock.acquire()  # `with` would cost a tenth of a step
         try:
-            self._launch()
+            self._live.step()
         finally:
             self._lock.release()
 
+    def _arrays(self, names: Collection[str]) -> dict[str, np.ndarray]:
+        with self._lock:
+            self._live.check_in_place()
+            return {name: self._live.tensors[name].cpu().numpy().copy() for name in names}
+
     def __getstate__(self) -> dict[str, Any]:
-        names = (*State._fields, "current", "program", "spike_log")
-        arrays = {name: self._tensors[name].cpu().numpy().copy() for name in names}
-        loaded = self._batch.members, self._batch.shape, self._batch.backend
-        return {"seeds": self.seeds, "loaded": loaded, "arrays": arrays}
+        # An attribute that is one of these tensors must be the copy's own tensor in the copy.
+        lent = {id(tensor): name for name, tensor in self._live.lent.items()}
+        aliases = {name: lent[id(value)] for name, value in vars(self).items() if id(value) in lent}
+        return {
+            "seeds": self.seeds,
+            "loaded": self._loaded,
+            "arrays": self._arrays(_COPIED),
+            "attributes": self._attributes(but=("_live", "_rows", *aliases)),
+            "aliases": aliases,
+        }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self.seeds, self.channels = stored["seeds"], stored["loaded"][1].channels
         self._load(*stored["loaded"])
         for name, array in stored["arrays"].items():
-            self._tensors[name].copy_(torch.from_numpy(array))
+            self._live.tensors[name].copy_(torch.tensor(array))
+        self._take_attributes(stored.get("attributes", {"_has_averaged": True}))
+        vars(self).update({n: self._live.lend(t) for n, t in stored.get("aliases", {}).items()})
 
     def state(self) -> State:
-        """A copy of all the networks' state. It waits for the device."""
-        return State(*(self._tensors[name].cpu().numpy().copy() for name in State._fields))
+        """A copy of all the networks' state, between two steps. It waits for the device."""
+        return SizedState.of(State(**self._arrays(State._fields)), self._loaded[1])
 
     def check_finite(self) -> None:
-        """Raise if a network has diverged, and warn if its input is too strongly negative.
+        """Raise if a network has diverged, and warn of too negative an input since the last check.
 
         `step` does neither, since it never waits for the device.
         """
-        state = self.state()
-        for index, variable in diverged(state).items():
-            raise DivergenceError(left_the_range(f"seed {self.seeds[index]}", variable))
-        injected = self._tensors["current"].cpu().numpy()[:, 0]
-        warn_of_overshoot(self._batch.members, state.synaptic_current + injected)
+        with self._lock:
+            state, lowest = self.state(), self._live.take_lowest_current()
+        if lost := diverged(state):
+            index = min(lost)
+            raise DivergenceError(left_the_range(f"seed {self.seeds[index]}", lost[index]))
+        warn_of_overshoot(self._loaded[0], state.synaptic_current + lowest, cued=True)
 
 
 def _threads() -> int:

@@ -1,7 +1,6 @@
-"""What a user passes or assigns takes effect, or is refused, or gets a warning."""
+"""A value that cannot act, or acts otherwise than meant, gets a warning."""
 
 import copy
-import inspect
 import shutil
 import subprocess
 import sys
@@ -62,24 +61,6 @@ def test_a_parameter_has_an_effect_or_a_warning_and_never_both(run, rule):
             state = run(rule, base | {name: value})
         changed = any(not np.array_equal(*pair) for pair in zip(state, usual, strict=True))
         assert changed != any(name in str(warning.message) for warning in warned), name
-
-
-@pytest.mark.parametrize("kind", [Simulator, Stepper])
-def test_assigning_a_setting_is_refused(kind):
-    made = kind(params=SMALL, backend="cpu")
-    for name in (*inspect.signature(kind).parameters, "parameters", "noise_sd"):
-        with pytest.raises(AttributeError, match=name):
-            setattr(made, name, 1)
-    made.note = "attributes of a user's own stay free"
-
-
-def test_a_subclass_can_keep_its_arguments():
-    class Named(Simulator):
-        def __init__(self, preset):
-            self.preset = preset
-            super().__init__(preset=preset, params=SMALL)
-
-    assert Named("tuned").parameters.cue_mean == 2.3
 
 
 @pytest.mark.parametrize(("name", "value"), [("current", 20), ("voltage", 0), ("when", 1)])
@@ -143,9 +124,12 @@ def test_the_warning_of_overshoot_comes_when_inhibition_makes_spikes(level, dt_m
     assert (spikes[0, :300].any(), bool(warned)) == (overshoots, overshoots)
 
 
-def test_overshoot_from_a_bias_or_an_injected_current():
+def test_overshoot_from_a_bias_a_cue_a_pulse_or_an_injected_current():
+    for params in ({"bias_mean": -60}, {"cue_gain": -70}):
+        with pytest.warns(UserWarning, match="overshoot"):
+            quick_run(params=params)
     with pytest.warns(UserWarning, match="overshoot"):
-        quick_run(params={"bias_mean": -60})
+        Simulator(params=SMALL, input_weights=np.ones((1, 60))).run(-100 * np.eye(9)[8])
     stepper = Stepper(params=SMALL, backend="cpu")
     stepper.current = -70
     with pytest.warns(UserWarning, match="overshoot"):

@@ -1,5 +1,7 @@
 """`reset(keep_weights=True)` and `run_each`."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
@@ -91,3 +93,22 @@ def test_a_divergence_undoes_the_whole_call():
     with pytest.raises(DivergenceError):
         used.run_each([INPUTS[0], INPUTS[1], INPUTS[3]], [[1, 1], [1, 1], [1, 1]], [1, 3e38, 3e38])
     assert_same_bits(used.state(), simulator().state())
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_divergence_names_its_sequence_and_its_step_in_that(threads):
+    wild = INPUTS[3].copy()
+    wild[5] = 3e38
+    with pytest.raises(DivergenceError, match="sequence 3: seed 0, step 5: voltage"):
+        simulator(threads=threads).run_each([*INPUTS[:3], wild, INPUTS[1]], [[1, 0], *[None] * 4])
+
+
+def test_padding_to_a_long_sequence_stays_within_the_memory_that_there_is(monkeypatch):
+    long, room = np.zeros((4000, 256), np.float32), 60_000_000
+    monkeypatch.setattr("meetcuda.simulation.sequences.available_memory", lambda: room)
+    used = Simulator(inputs=256, params={"n_neurons": 20}, threads=2)
+    tracemalloc.start()
+    used.run_each([long, *[long[:10]] * 15])
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < room

@@ -11,6 +11,7 @@ import torch
 
 import meetcuda
 from helpers import QUICK, TINY, assert_same_bits, backend_named, own_network, quick_run
+from meet_arrays import meet_as_arrays
 from meetcuda import InputError, Simulator
 from meetcuda.simulation import outputs as outputs_module
 
@@ -34,29 +35,6 @@ def arrays(steps=60):
 def assert_same_output(found, expected):
     for name, values in vars(expected).items():
         np.testing.assert_array_equal(getattr(found, name), values, err_msg=name)
-
-
-def meet_as_arrays(run):
-    """One seed's trials, from what its result says of them."""
-    p, segments = meetcuda.Parameters(**QUICK), []
-    for jitters, event, isi in zip(
-        run.jitter.values.astype(int), run.event.values, run.isi.values, strict=True
-    ):
-        for training, jitter in zip((True, False), jitters, strict=True):
-            time = np.arange(-jitter - p.lead_steps, p.post_cue_steps)
-            came = np.arange(2) == event
-            started, ended = time[:, None] >= isi, time[:, None] >= isi + p.event_ms
-            segments.append({
-                "inputs": ((time < 0) & (time >= -p.cue_ms))[:, None],
-                "teacher": training & came & started & ~ended,
-                "gate": training & (time >= 0)[:, None] & (came | ~started),
-                "average": time >= 0,
-                "read_identity": time == time[-1],
-                "learn_identity": training & (time == time[-1]),
-                "label": np.tile(came, (len(time), 1)),
-                "tested": ~np.array(training) & (time >= 0),
-            })  # fmt: skip
-    return {name: np.concatenate([segment[name] for segment in segments]) for name in segments[0]}
 
 
 @pytest.mark.parametrize("rule", ["hebbian", "force"])
@@ -271,3 +249,33 @@ def test_a_rule_of_ones_own(tmp_path):
     meetcuda.save_result(own, tmp_path / "a.nc")
     assert_same_bits(meetcuda.rerun(meetcuda.load_result(tmp_path / "a.nc")), own)
     assert meetcuda.plot(own).axes
+
+
+def test_an_identity_needs_steps_to_average():
+    own, ends = simulator(), np.arange(60) % 30 == 29
+    labelled = {"learn_identity": ends, "label": np.tile([1, 0], (60, 1))}
+    with pytest.raises(InputError, match="mean of no steps"):
+        own.run(**labelled)
+    for given in ({"read_identity": ends}, labelled | {"average": np.arange(60) < 30}):
+        with pytest.warns(UserWarning, match="mean of no steps"):
+            own.run(**given)
+    own.run(average=np.ones(30))
+    own.run(**{name: values[30:] for name, values in labelled.items()})
+
+
+def test_a_binned_identity_is_the_latest_reading():
+    given = {
+        "average": np.ones(60),
+        "learn_identity": np.arange(60) % 7 == 3,
+        "label": np.eye(60, 2, -3),
+    }
+    each_step, binned = (simulator().run(**given, bin=bin).identity for bin in (1, 25))
+    np.testing.assert_array_equal(binned, each_step[:, [24, 49, 59]])
+
+
+@pytest.mark.parametrize("call", ["run", "state", "reset"])
+def test_a_state_that_no_longer_fits_in_memory_is_refused(monkeypatch, call):
+    own = Simulator(rule="force", params={"n_neurons": 1500, "pool_share": 1})
+    monkeypatch.setattr("meetcuda.limits.available_memory", lambda: 10**7)
+    with pytest.raises(InputError, match="GB of memory"):
+        getattr(own, call)(**({"steps": 1} if call == "run" else {}))
