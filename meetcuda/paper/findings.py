@@ -29,6 +29,8 @@ VERDICT_RULE = (
 )
 # The constants that the paper leaves open were searched for against these.
 FITTED = ("fig4.end_", "fig7.hebbian", "fig7.force", "fig8.hebbian_trial")
+# And the gain of the preset `stimulus` against these.
+STIMULUS_FITTED = ("fig7.hebbian", "fig7.force", "fig7.offline", "fig7.single")
 # The measure was inferred after seeing these.
 MEASURE_CHOSEN_ON = (*FITTED, "fig7.offline", "fig7.single", "fig8.force_trial")
 MEASURE_ARGUMENT = (
@@ -59,12 +61,20 @@ class Score(NamedTuple):
     ours: Estimate
     accepted: tuple[float, float]
     fitted: bool = False
+    below: tuple[int, int] | None = None
+    """How many seeds fall below a value that the paper prints, and of how many."""
 
     @property
     def marks(self) -> str:
         """Why agreement in this row would confirm nothing."""
         chosen_on = self.id in paper_values() and self.id.startswith(MEASURE_CHOSEN_ON)
-        return ", ".join(["fitted"] * self.fitted + ["chosen on"] * chosen_on)
+        marks = {"fitted": self.fitted, "chosen on": chosen_on}
+        return ", ".join(mark for mark, applies in marks.items() if applies)
+
+    @property
+    def share_below(self) -> str:
+        below, seeds = self.below or (0, 0)
+        return f"{below / seeds:.0%} of {seeds}" if seeds > 1 else ""
 
     @property
     def verdict(self) -> str:
@@ -109,7 +119,8 @@ def number(id: str, meaning: str, per_seed: ArrayLike, within: float | None = No
     value = float(printed := paper_values()[id])
     margin = RMSE_TOLERANCE * value if within is None else within
     accepted = (value - margin, value + margin)
-    return Score(id, meaning, printed, estimate(per_seed), accepted, id.startswith(FITTED))
+    below = (int(np.less(per_seed, value).sum()), np.size(per_seed))
+    return Score(id, meaning, printed, estimate(per_seed), accepted, id.startswith(FITTED), below)
 
 
 def claim(

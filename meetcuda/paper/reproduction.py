@@ -1,21 +1,22 @@
 """`reproduce`: run the experiments, draw them, and score the paper's claims."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
 import pandas as pd
 
-from meetcuda.arguments import listed
-from meetcuda.errors import InputError, check_known
+from meetcuda.arguments import listed, plain
+from meetcuda.errors import InputError, check_known, located, option
 from meetcuda.figures.style import save_figure
 from meetcuda.meet.workers import Workers
 from meetcuda.model.parameters import Overrides, resolve
-from meetcuda.paper import force_variants, hypotheses, learning, tuning, weights
+from meetcuda.paper import conclusions, force_variants, hypotheses, learning, tuning, weights
 from meetcuda.paper.experiments import EXPERIMENTS
-from meetcuda.paper.findings import Findings
-from meetcuda.paper.report import Section, write_markdown, write_report
-from meetcuda.paper.runs import MEASURE, Runs
+from meetcuda.paper.findings import STIMULUS_FITTED, Findings, Score
+from meetcuda.paper.report import Section, write_conclusions, write_markdown, write_report
+from meetcuda.paper.runs import MEASURE, POOLED, Runs
 from meetcuda.simulation.settings import Seeds, as_seeds
 from meetcuda.simulation.threads import Progress
 from meetcuda.storage.folders import claim
@@ -35,6 +36,8 @@ ANALYSES: dict[str, Callable[[Runs], Findings]] = {
     "hypotheses": hypotheses.analyse,
 }
 COLUMNS = ["id", "paper", "ours", "ci_low", "ci_high", "verdict"]
+SINGLE_RUNS = ("fig3", "fig4", "fig5", "fig6", "fig7")
+"""Each value that the paper prints for these rests on a few trials of one network."""
 
 
 def reproduce(
@@ -42,6 +45,8 @@ def reproduce(
     out: str | PathLike[str],
     *,
     seeds: Seeds | None = None,
+    share_seeds: Seeds | None = None,
+    preset: str = "paper",
     params: Overrides = None,
     backend: str = "auto",
     threads: int | None = None,
@@ -52,10 +57,15 @@ def reproduce(
     The report also covers any other experiment whose runs for these seeds are all in `out`.
 
     Args:
-        experiments: "all", or any of "fig3" to "fig8", "supp1", "supp2" and "hypotheses".
+        experiments: "all", or any of "fig3" to "fig8", "supp1", "supp2", "hypotheses" and
+            "conclusions", which tests the main claims under each reading of the paper.
         out: The folder to write.
         seeds: If None, seed 0, and seeds 0 to 9 for "hypotheses".
-        params: Values that replace the paper's in every experiment.
+        share_seeds: Those of which the report gives the share that falls below each of the paper's
+            values for Figures 3 to 7. They change no verdict. If None, `seeds`.
+        preset: "paper", "stimulus" for the paper's third input, or another. Each run keeps the
+            rule that the paper gives it.
+        params: Values that replace the preset's in every experiment.
         backend: "auto", "cpu", "cuda" or "reference".
         threads: How many CPU threads to use; one a core if None.
         progress: Called with the trials done and the trials in all.
@@ -67,16 +77,25 @@ def reproduce(
         >>> meetcuda.reproduce("fig3", "paper").id[0]
         'fig3.pearson_a'
     """
-    wanted = _chosen(experiments)
+    wanted, preset = _chosen(experiments), plain(preset)
     given = None if seeds is None else as_seeds(seeds)
-    changed = resolve("paper", params).model_dump(exclude_defaults=True)
+    usual, asked = vars(resolve(preset)), vars(resolve(preset, params))
+    changed = {name: value for name, value in asked.items() if value != usual[name]}
     folder = Path(out)
     store = RunStore(folder)
     everything = [
-        Runs(name, store, given or as_seeds(experiment.seeds), changed)
+        Runs(name, store, given or as_seeds(experiment.seeds), changed, preset=preset)
         for name, experiment in EXPERIMENTS.items()
     ]
-    jobs = {job.key: job for runs in everything if runs.name in wanted for job in runs.jobs()}
+    for_shares = []
+    if share_seeds is not None:
+        many = _share_seeds(share_seeds)
+        for_shares = [Runs(name, store, many, changed, preset=preset) for name in SINGLE_RUNS]
+    by_reading = conclusions.runs_by_reading(store, given or [0], changed, preset)
+    asked_for = [runs for runs in everything + for_shares if runs.name in wanted]
+    if conclusions.NAME in wanted:
+        asked_for += chain(*by_reading)
+    jobs = {job.key: job for runs in asked_for for job in runs.jobs()}
     setups = {job.setup for job in jobs.values()}
     workers = Workers.plan(backend, threads, len(jobs), setups)
 
@@ -87,36 +106,66 @@ def reproduce(
         trials = sum(job.remaining for job in missing)
         store.fill((missing.pop() for _ in range(len(missing))), trials, workers, progress)
 
-        sections = []
-        while everything:
-            if not any(store.missing((runs := everything.pop(0)).jobs(), MEASURE)):
-                sections.append(_section(runs, folder))
-        rows = [
-            (s.id, s.paper, *s.ours, s.verdict) for part in sections for s in part.findings.scores
-        ]
-        write_table(folder / "scorecard.csv", COLUMNS, rows)
-        pooled = [(s.id, s.paper, *s.ours, s.verdict) for part in sections for s in part.pooled]
-        write_table(folder / "scorecard-pooled.csv", COLUMNS, pooled)
+        shares = _scores(runs for runs in for_shares if runs.finished())
+        sections = [_section(runs, folder, shares) for runs in everything if runs.finished()]
+        concluded = []
+        if all(runs.finished() for runs in chain(*by_reading)):
+            concluded = conclusions.conclude([_scores(each) for each in by_reading])
+        write_conclusions(folder / "conclusions.md", concluded)
         write_markdown(folder / "scorecard.md", sections)
-        write_report(folder / "report.html", sections, changed)
-    return pd.DataFrame(rows, columns=COLUMNS)
+        write_report(folder / "report.html", sections, changed, preset, concluded)
+        return _write_tables(folder, sections)
 
 
 def _chosen(experiments: str | Iterable[str]) -> list[str]:
-    names = listed("experiments", experiments, 100)
+    names, known = listed("experiments", experiments, 100), [*EXPERIMENTS, conclusions.NAME]
     if not names:
         raise InputError("no experiments were given")
     for name in names:
-        check_known("experiment", name, ("all", *EXPERIMENTS))
-    return list(EXPERIMENTS) if "all" in names else names
+        check_known("experiment", name, ["all", *known])
+    return known if "all" in names else names
 
 
-def _section(runs: Runs, folder: Path) -> Section:
+def _share_seeds(given: Seeds) -> Sequence[int]:
+    with located(option("share_seeds")):
+        if len(seeds := as_seeds(given)) < 2:
+            raise InputError("a share needs more than one seed; give a range such as 0-39")
+    return seeds
+
+
+def _scores(experiments: Iterable[Runs]) -> dict[str, Score]:
+    scores: dict[str, Score] = {}
+    for runs in experiments:
+        scores |= {score.id: score for score in ANALYSES[runs.name](runs.undrawn()).scores}
+        runs.unload()
+    return scores
+
+
+def _section(runs: Runs, folder: Path, shares: Mapping[str, Score]) -> Section:
     findings = ANALYSES[runs.name](runs)
     picture = folder / f"{runs.name}.png"
     assert findings.figure is not None
     save_figure(findings.figure, picture, picture.with_suffix(".pdf"))
     findings.figure = None  # it is large, and the report needs only the picture
     runs.export(folder / "results")
-    pooled = ANALYSES[runs.name](runs.pooled()).scores
+    findings.scores = [
+        score._replace(
+            below=shares.get(score.id, score).below if runs.name in SINGLE_RUNS else None,
+            fitted=score.fitted or (runs.preset == "stimulus" and score.id in STIMULUS_FITTED),
+        )
+        for score in findings.scores
+    ]
+    pooled = ANALYSES[runs.name](runs.undrawn(POOLED)).scores
+    runs.unload()
     return Section(runs.name, runs.title, runs.seeds, picture.read_bytes(), findings, pooled)
+
+
+def _write_tables(folder: Path, sections: Sequence[Section]) -> pd.DataFrame:
+    own = [score for section in sections for score in section.findings.scores]
+    pooled = [score for section in sections for score in section.pooled]
+    rows = [[(s.id, s.paper, *s.ours, s.verdict) for s in scores] for scores in (own, pooled)]
+    write_table(folder / "scorecard.csv", COLUMNS, rows[0])
+    write_table(folder / "scorecard-pooled.csv", COLUMNS, rows[1])
+    shares = [(s.id, s.paper, *s.below) for s in own if s.below]
+    write_table(folder / "shares.csv", ["id", "paper", "seeds_below", "seeds"], shares)
+    return pd.DataFrame(rows[0], columns=COLUMNS)

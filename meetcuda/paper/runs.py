@@ -26,29 +26,48 @@ MEASURE, POOLED = "paper_rmse", "rmse"
 
 class Runs:
     def __init__(
-        self, name: str, store: RunStore, seeds: Sequence[int], params: Mapping[str, Any]
+        self,
+        name: str,
+        store: RunStore,
+        seeds: Sequence[int],
+        params: Mapping[str, Any],
+        *,
+        preset: str = "paper",
+        force_params: Mapping[str, Any] | None = None,
     ) -> None:
-        """`params` change the model everywhere but where the experiment sets them itself."""
+        """`params` change the preset everywhere but where the experiment sets them itself.
+
+        `force_params` reach FORCE's runs alone, so that the other rules' need not be made again.
+        """
         self.name, self.title = name, EXPERIMENTS[name].title
-        self.store, self.seeds = store, seeds
+        self.store, self.seeds, self.preset = store, seeds, preset
         self.setups: dict[str, list[Setup]] = {}
         self.measure, self.draws = MEASURE, True
         self.remembered: dict[str, Any] = {}
         """What an analysis found that is costly, and the same under either measure."""
         self._loaded: dict[str, xr.Dataset] = {}
         for label, run in EXPERIMENTS[name].runs.items():
-            p = resolve("paper", {**params, **run.params})
+            for_rule = force_params if force_params and run.rule == "force" else {}
+            p = resolve(preset, {**params, **for_rule, **run.params})
             with located(f"{name}, {label}"):
                 self.setups[label] = [
-                    Setup(schedule, p, run.rule, recording=run.recording)
+                    Setup(schedule, p, run.rule, preset, run.recording)
                     for schedule in run.schedules
                 ]
 
-    def pooled(self) -> "Runs":
-        """The same runs, to be scored by `rmse` and not drawn."""
+    def undrawn(self, measure: str = MEASURE) -> "Runs":
+        """The same runs, to be scored by this measure and not drawn."""
         other = copy.copy(self)
-        other.measure, other.draws = POOLED, False
+        other.measure, other.draws = measure, False
         return other
+
+    def unload(self) -> None:
+        """Let go of the results, which are large."""
+        self._loaded.clear()
+        self.remembered.clear()
+
+    def finished(self) -> bool:
+        return not any(self.store.missing(self.jobs(), MEASURE))
 
     def error(self, label: str) -> xr.DataArray:
         return self[label][self.measure]

@@ -26,7 +26,7 @@ def analyse(runs: Runs) -> Findings:
         for event, ms in ONSETS.items()
     }
     findings = Findings(
-        _draw(last, windows, event_ms),
+        _draw(last, windows, event_ms) if runs.draws else None,
         "A: the last test trial at each p(A), over the true windows. B: the mean prediction in "
         "each event's window. In one network, the earlier event's prediction swings with the last "
         "few outcomes; a smooth curve needs several seeds. The R² that the paper prints is not "
@@ -84,7 +84,8 @@ def _draw(last: xr.DataArray, windows: dict[str, xr.DataArray], event_ms: float)
     left.suptitle("A   The last test trial; boxes are the true windows", fontsize=13)
     left.supxlabel("time from cue offset (ms)", fontsize=11)
     left.supylabel("prediction (what × when)", fontsize=11)
-    right.suptitle("B   Mean in the event's window" + " ± SD in time" * (seeds == 1), fontsize=13)
+    spread = " ± SD in time" if seeds == 1 else ""
+    right.suptitle(f"B   Mean in the event's window{spread}", fontsize=13)
     summary.set(xlabel="p(A)", ylabel="prediction (what × when)", ylim=(-0.05, 1.15))
     summary.legend(loc="upper center", ncols=2)
     figure.suptitle(f"Figure 3: probability tuning ({seeds_note(seeds)})")

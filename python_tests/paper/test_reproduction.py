@@ -8,10 +8,14 @@ import pytest
 
 import meetcuda
 from meetcuda.analysis.statistics import Estimate
-from meetcuda.paper import hypotheses
+from meetcuda.model.parameters import PRESETS
+from meetcuda.paper import conclusions, hypotheses
 from meetcuda.paper.experiments import EXPERIMENTS, UNCHANGED
-from meetcuda.paper.findings import Score, paper_values
+from meetcuda.paper.findings import Score, number, paper_values
 from meetcuda.paper.runs import Runs
+from meetcuda.storage.schema import stored_parameters
+
+SMALL = {"n_neurons": 60, "jitter_ms": 0, "baseline_ms": 0}
 
 
 def reproduce(names, folder, **options):
@@ -48,7 +52,7 @@ def test_figure_8(tmp_path):
 
 @pytest.mark.slow
 def test_everything_on_a_small_network(cli, tmp_path):
-    small = ["--set", "n_neurons=60", "--set", "jitter_ms=0", "--set", "baseline_ms=0"]
+    small = [f"--set={name}={value}" for name, value in SMALL.items()]
     assert cli("reproduce", "all", "--out", tmp_path, "--seeds", "0", *small)[0] == 0
     scores = pd.read_csv(tmp_path / "scorecard.csv")
     assert ",".join(scores.columns) == "id,paper,ours,ci_low,ci_high,verdict"
@@ -78,6 +82,74 @@ def test_everything_on_a_small_network(cli, tmp_path):
     for name in EXPERIMENTS:
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     assert meetcuda.load_result(tmp_path / "results" / "fig7-force.nc").attrs["rule"] == "force"
+
+    lines = (tmp_path / "conclusions.md").read_text().strip().splitlines()[2:]
+    cells = {
+        id: re.findall(r", (-?[\d.]+) ", line.partition(") |")[2])
+        for id, line in zip(conclusions.CLAIMS, lines, strict=True)
+    }
+    ours = {row.id: f"{row.ours:.3f}" for row in scores.itertuples()}
+    assert {id: row[0] for id, row in cells.items()} == {id: ours[id] for id in cells}
+    assert cells["fig7.beats_force"][1] == ours["fig7.beats_force_at_gain_50"]
+    assert page.count('class="reading ') == 4 * len(lines)
+
+
+@pytest.mark.slow
+def test_a_preset_and_the_shares_of_other_seeds(tmp_path):
+    options = {"seeds": [7, 8], "preset": "stimulus", "params": SMALL}
+    scores = meetcuda.reproduce("fig7", tmp_path, share_seeds="0-2", **options).set_index("id")
+    stored = meetcuda.load_result(tmp_path / "results" / "fig7-single.nc")
+    assert (stored.attrs["preset"], stored_parameters(stored).stimulus_gain > 0) == ("stimulus", 1)
+
+    def ends(seeds):
+        result = meetcuda.run("fig7", rule="single", **options | {"seeds": seeds})
+        return meetcuda.end_of_block(result.paper_rmse, 1).mean("block").values
+
+    assert scores.ours["fig7.single"] == pytest.approx(ends([7, 8]).mean())
+    shares = pd.read_csv(tmp_path / "shares.csv", index_col="id")
+    assert shares.loc["fig7.single"].tolist() == [0.1133, (ends("0-2") < 0.1133).sum(), 3]
+    table = (tmp_path / "scorecard.md").read_text()
+    assert (table.count("% of 3 |"), table.count("*fitted")) == (4, 4)
+    assert not (tmp_path / "conclusions.md").exists()
+
+
+def test_a_share_counts_the_seeds_below_the_papers_value():
+    assert number("fig7.single", "", [0.1, 0.11, 0.112, 0.3]).share_below == "75% of 4"
+    assert number("fig7.single", "", [0.1]).share_below == ""
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"share_seeds": 40}, "share_seeds=.*more than one seed"),
+        ({"preset": "stimuli"}, "did you mean 'stimulus'"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(tmp_path, options, cause):
+    with pytest.raises(meetcuda.InputError, match=cause):
+        meetcuda.reproduce("fig3", tmp_path / "paper", **options)
+    assert not (tmp_path / "paper").exists()
+
+
+def test_each_reading_changes_only_the_runs_that_it_bears_on():
+    by_reading = conclusions.runs_by_reading(None, [0], {"stimulus_gain": 9}, "paper")
+    fig7 = [next(runs for runs in each if runs.name == "fig7").setups for each in by_reading]
+    gain = PRESETS["stimulus"]["stimulus_gain"]
+    force = [setups["force"][0].parameters for setups in fig7]
+    assert [(p.stimulus_gain, p.force_gain) for p in force] == [
+        *((0, 10), (0, 50)),
+        *((gain, 10), (gain, 50)),
+    ]
+    keys = [setups["hebbian"][0].key for setups in fig7]
+    assert keys[0] == keys[1] != keys[2] == keys[3]
+
+
+@pytest.mark.parametrize(
+    ("lows", "survives"), [((1, 1), "yes"), ((1, -0.5), "unclear"), ((-0.5, -2), "no")]
+)
+def test_a_conclusion_survives_only_if_it_holds_under_every_reading(lows, survives):
+    scores = [Score("id", "", "", Estimate(x + 0.5, x, x + 1), (0, math.inf)) for x in lows]
+    assert conclusions.Conclusion("", scores).survives == survives
 
 
 def test_the_supplements_share_figure_8s_runs():
