@@ -53,6 +53,12 @@ def test_snippets_run(page, in_a_copy):
             exec(compiled, names)
 
 
+@pytest.mark.slow
+def test_the_first_run_prints_what_the_readme_shows(capsys):
+    exec(blocks(PAGES[0], "python")[0][1], {})
+    assert capsys.readouterr().out == blocks(PAGES[0], "text")[0][1]
+
+
 @pages_with("sh")
 def test_commands_parse(page):
     for _, code in blocks(page, "sh"):

@@ -114,15 +114,21 @@ def reproduce(
     *experiments: str,
     out: Path,
     seeds: str | None = None,
+    share_seeds: str | None = None,
+    preset: str = "paper",
     set: Changes = (),
     machine: MachineOptions = MachineOptions(),
 ) -> None:
     """Run the paper's experiments, draw its figures, and score its claims.
 
     Args:
-        experiments: all (the default), or any of fig3 to fig8, supp1, supp2 and hypotheses.
+        experiments: all (the default), or any of fig3 to fig8, supp1, supp2, hypotheses and
+            conclusions.
         out: The folder to write. Runs that it already holds are kept.
         seeds: Such as 0-9; intervals need more than one. By default 0, and 0-9 for hypotheses.
+        share_seeds: Such as 0-39, for the share of seeds below each value of Figures 3 to 7. By
+            default the same as --seeds.
+        preset: paper, stimulus for the paper's third input, or another. Each run keeps its rule.
         set: KEY=VALUE, to replace one parameter in every experiment. May be repeated.
     """
     with progress_bar() as progress:
@@ -130,6 +136,8 @@ def reproduce(
             experiments or "all",
             out,
             seeds=seeds,
+            share_seeds=share_seeds,
+            preset=preset,
             params=parse_changes(set),
             progress=progress,
             **vars(machine),

@@ -82,7 +82,7 @@ def test_a_lone_separator_is_not_guessed(read):
 def test_a_code_page_is_taken_when_named_and_not_guessed_when_it_matters(read):
     content = "trials,p_звук,isi_звук\n5,1,30".encode("cp1251")
     assert read(content, encoding="cp1251").events == ("звук",)
-    with pytest.raises(InputError, match="--encoding"):
+    with pytest.raises(InputError, match="name its encoding"):
         read(content)
 
 
