@@ -47,6 +47,9 @@ def extension() -> ModuleType:
     for op in ("run_program", "step", "run_readouts"):
         # The ops only write into their arguments, so tracing has nothing to infer.
         torch.library.register_fake(f"meetcuda::{op}", lambda *arguments, **keywords: None)
+    from meetcuda.op_writes import track_writes  # it imports torch
+
+    track_writes()
     return module
 
 
