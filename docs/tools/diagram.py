@@ -73,7 +73,8 @@ def draw_circuit(circuit: Axes) -> None:
     cells = np.random.default_rng(1).uniform(-1.1, 1.1, (160, 2))
     cells = cells[np.hypot(*cells.T) < 1.1]
     circuit.scatter(
-        *(cells + np.array([2.4, 2])).T,
+        cells[:, 0] + 2.4,
+        cells[:, 1] + 2,
         s=14,
         c=np.where(cells[:, 0] > 0.4, "black", "#aaaaaa").tolist(),
     )

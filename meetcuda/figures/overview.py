@@ -105,9 +105,8 @@ def plot_side_by_side(
         panels.what(column[1])
         images = [panels.heat_map(a, *which) for a, which in zip(column[2:], maps, strict=False)]
         panels.error(column[-1], error)
-        labels = panels.mark_changes(column[0], column[-1], column_width)
-        lines = max((text.count("\n") + 1 for text in labels), default=0)
-        column[0].set_title(plain(heading), pad=6 + 11 * lines if heading else None)
+        lines = panels.mark_changes(column[0], column[-1], column_width)
+        column[0].set_title(plain(heading) + "\n" * lines if heading else "")
         column[-1].set(xlabel="trial", xlim=panels.edges[[0, -1]])
         for axes in column:
             panels.mark_switches(axes)
@@ -160,8 +159,11 @@ class _Panels:
     def extents(self) -> list[tuple[Block, float, float]]:
         return list(zip(self.shown, self.edges, self.edges[1:], strict=False))
 
-    def mark_changes(self, schedule: Axes, error: Axes, inches: float) -> list[str]:
-        """Hatch each intervention's window, and shade and name each block that changes anything."""
+    def mark_changes(self, schedule: Axes, error: Axes, inches: float) -> int:
+        """Hatch each intervention's window, and shade and name each block that changes anything.
+
+        Returns how many lines the names take.
+        """
         labels = []
         for block, left, right in self.extents():
             latencies = {
@@ -186,7 +188,7 @@ class _Panels:
                 }
                 labels.append(plain("\n".join(lines)))
                 schedule.text((left + right) / 2, 1.03, labels[-1], size=9, **place)
-        return labels
+        return max((label.count("\n") + 1 for label in labels), default=0)
 
     def mark_switches(self, axes: Axes) -> None:
         for edge in self.edges[1:-1] if len(self.shown) <= MAX_LABELLED_BLOCKS else ():

@@ -1,5 +1,7 @@
 """One recorded trial: its spikes, and any recorded variables."""
 
+from textwrap import fill
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,6 +16,7 @@ from meetcuda.task.interventions import window_in_trial
 from meetcuda.task.trials import OMISSION, PHASES
 
 MAX_TRACES = 4
+TITLE_CHARACTERS = 90
 
 
 @styled
@@ -77,7 +80,10 @@ def plot_raster(result: xr.Dataset, trial: int | None = None, seed: int | None =
     if rows[-1] != "spike_time":
         figure.legend(handles=grid[-1, 0].lines, loc="outside lower center", ncols=MAX_TRACES)
     title = f"{result.attrs['schedule']}: seed {int(run.seed)}, trial {trial}"
-    figure.suptitle(plain("\n".join([title, *schedule.blocks[place].changes[:MAX_CHANGES]])))
+    changes = (
+        fill(text, TITLE_CHARACTERS) for text in schedule.blocks[place].changes[:MAX_CHANGES]
+    )
+    figure.suptitle(plain("\n".join([title, *changes])))
     return figure
 
 

@@ -1,17 +1,15 @@
 """Checks that what each block changes will take effect as it was meant."""
 
+import math
+
 from meetcuda.errors import InputError, located, option, warn
 from meetcuda.model.network import Network
 from meetcuda.model.parameters import Parameters, overrides
 from meetcuda.model.rules import Rule, as_rule
-from meetcuda.simulation.overshoot import least_safe_current
 from meetcuda.simulation.settings import unused_by
 from meetcuda.task.blocks import Block
-from meetcuda.task.interventions import Intervention, chosen_neurons, window_steps
+from meetcuda.task.interventions import Intervention, chosen_neurons, window_in_trial, window_steps
 from meetcuda.task.schedule import Schedule
-
-# The least of a thousand normal biases lies about this many standard deviations down.
-LEAST_BIAS_SD = 3
 
 
 def check_changes(schedule: Schedule, p: Parameters, rule: str, network: Network | None) -> None:
@@ -22,8 +20,10 @@ def check_changes(schedule: Schedule, p: Parameters, rule: str, network: Network
         with located(f"block {number}"):
             for intervention in block.interventions:
                 _check_neurons(intervention, own, network)
-                notes += _notes_on_intervention(intervention, own, switches, network)
+                notes += _notes_on_intervention(intervention, block, own, switches, network)
         notes += _notes_on_parameters(block, own, switches)
+    if p.stimulus_gain and network and not network.stimulus_weights.any():
+        notes.append("stimulus_gain has no effect: the given network has no stimulus weights")
     for note in dict.fromkeys(notes):
         warn(note)
 
@@ -35,8 +35,6 @@ def _check_neurons(intervention: Intervention, p: Parameters, network: Network |
             f"an intervention names neuron {max(intervention.neurons)}; the neurons are 0 to "
             f"{count - 1}"
         )
-    if network and isinstance(intervention.neurons, str):
-        chosen_neurons(intervention, network)
 
 
 def _notes_on_parameters(block: Block, p: Parameters, rule: Rule) -> list[str]:
@@ -59,21 +57,26 @@ def _notes_on_parameters(block: Block, p: Parameters, rule: Rule) -> list[str]:
 
 
 def _notes_on_intervention(
-    intervention: Intervention, p: Parameters, rule: Rule, network: Network | None
+    intervention: Intervention, block: Block, p: Parameters, rule: Rule, network: Network | None
 ) -> list[str]:
-    notes = []
-    bias = network.bias.min() if network else p.bias_mean - LEAST_BIAS_SD * p.bias_sd
-    if intervention.current and bias + intervention.current < least_safe_current(p.dt_ms):
-        notes.append(
-            f"under a current of {intervention.current:g}, Euler steps of {p.dt_ms:g} ms overshoot "
-            "and make neurons fire instead of falling silent; use silence=True"
-        )
-    stops_short = (
-        intervention.after == "cue" and window_steps(intervention, p)[1] < p.post_cue_steps
-    )
-    if rule.eligibility and intervention.gate not in (None, 1) and stops_short:
-        notes.append(
-            "under the rule 'eligibility' the gate opens only at the trial's end, so a factor in "
-            "an earlier window has no effect"
-        )
-    return notes
+    latencies = {
+        ms for cue in block.by_cue.values() for e in cue.p if cue.p[e] for ms in cue.latencies(e)
+    }
+    windows = [window_in_trial(intervention, p, "train", ms) for ms in latencies or [math.nan]]
+    first = -p.lead_steps * p.dt_ms if intervention.reaches_neurons else 0
+    if rule.eligibility and not intervention.reaches_neurons:
+        first = p.post_cue_ms - p.dt_ms
+    start, end = window_steps(intervention, p)
+    is_sham = start == end or not (intervention.reaches_neurons or intervention.changes_gate)
+    acts = any(start < p.post_cue_ms and end > first for start, end in filter(None, windows))
+    if not (is_sham or acts or intervention.phase == "test"):
+        reason = "its window falls outside the trial, or where nothing is learned"
+        if first > 0:
+            reason = "under the rule 'eligibility' the gate opens only at the trial's end"
+        return [f"the intervention '{intervention}' has no effect: {reason}"]
+    shares = {"excitatory": p.excitatory_share, "inhibitory": 1 - p.excitatory_share}
+    if isinstance(group := intervention.neurons, str) and not (
+        chosen_neurons(intervention, network).any() if network else shares.get(group, 1)
+    ):
+        return [f"the intervention '{intervention}' has no effect: there are no such neurons"]
+    return []

@@ -17,11 +17,12 @@ from meetcuda.meet.recording import Recording
 from meetcuda.meet.result import build_result
 from meetcuda.meet.setup import ScheduleLike, Setup
 from meetcuda.meet.workers import Workers
-from meetcuda.model.network import Network
+from meetcuda.model.network import Network, draw_network
 from meetcuda.model.parameters import Overrides
 from meetcuda.model.rules import Rule
 from meetcuda.simulation.settings import Seeds, as_seeds
 from meetcuda.simulation.threads import Progress, counting
+from meetcuda.storage.schema import stored_parameters
 
 if TYPE_CHECKING:
     from meetcuda.lab.trials.options import TrialOptions
@@ -106,10 +107,13 @@ def rerun(
     check_is_result(result)
     if "seed" not in result.coords:
         raise InputError("the result has no 'seed'; was it averaged away or renamed?")
-    setup = Setup.from_json(json.loads(result.attrs["settings"]), network)
-    if setup.first_trial:
+    settings, seeds = json.loads(result.attrs["settings"]), as_seeds(result.seed.values.reshape(-1))
+    if settings["first_trial"]:
         raise InputError("this result continued a trained model; run it again from that model")
-    jobs = [Job(setup, seed) for seed in as_seeds(result.seed.values.reshape(-1))]
+    if settings["network"] and network is None:  # a Model names even the one that its seed drew
+        network = draw_network(stored_parameters(result), seeds[0])
+    setup = Setup.from_json(settings, network)
+    jobs = [Job(setup, seed) for seed in seeds]
     return build_result(jobs, finish_jobs(jobs, backend, threads))
 
 

@@ -62,6 +62,8 @@ def blocks_from_table(table: CellTable, p: Parameters) -> Schedule:
     for kind, name in ((kind, name) for kind in columns for name in names.values()):
         if name not in columns[kind]:
             raise InputError(f"{table.path} has no column {f'{kind}_{name}'!r}")
+    if named := [name for name in Parameters.model_fields if table.find(name)]:
+        warn(f"{table.path}: the column {named[0]!r} is ignored; a block's parameters need TOML")
     numeric = [*columns["p"].values(), *columns["isi"].values(), table.find("share")]
     table = replace(table, numeric=list(filter(None, numeric)))
     blocks = [_block(table, row, columns["p"], columns["isi"], p) for row in table.rows]

@@ -37,12 +37,15 @@ def scored(
     target = setup.targets[scoring.condition(setup.schedule, trials)]
     prediction = scoring.fuse(what, when)
     squares = scoring.squared_error(prediction, target)
+    window = setup.rmse_steps
+    if p.event_ms != setup.parameters.event_ms:
+        window = scoring.rmse_steps(setup.schedule, p)
     part = {
         "what": what,
-        "rmse": scoring.pooled_root(squares[:, : setup.rmse_steps]),
+        "rmse": scoring.pooled_root(squares[:, :window]),
         "paper_rmse": scoring.mean_of_channel_roots(squares),
         "observer_what": observer_what.astype(np.float32),
-        "observer_rmse": scoring.rmse(observer_prediction, target, setup.rmse_steps),
+        "observer_rmse": scoring.rmse(observer_prediction, target, window),
     }
     if setup.recording.traces:
         part["when"] = _in_own_pages(when)

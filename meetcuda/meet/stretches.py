@@ -13,11 +13,13 @@ from meetcuda.backends.base import Backend
 from meetcuda.backends.batch import Batch, Divergence
 from meetcuda.backends.layout import BatchMember, Logs, Signals, aligned_zeros, new_logs
 from meetcuda.backends.program import NOT_LOGGED, Column, side_by_side
+from meetcuda.errors import warn
 from meetcuda.machine import core_count
 from meetcuda.meet.job import Job
 from meetcuda.meet.setup import Setup
 from meetcuda.model.parameters import network_key
 from meetcuda.simulation.engine import KeepGoing, Stretch, drive, left_the_range
+from meetcuda.simulation.overshoot import least_safe_current
 from meetcuda.task.protocol import Protocol
 from meetcuda.task.trials import PHASES
 
@@ -174,11 +176,22 @@ def _stretch(jobs: Sequence[Job], firsts: list[int], counts: list[int], batch: B
     if any(protocol.interventions for protocol in protocols):
         networks = [member.network for member in batch.members]
         numbers, currents, silenced = zip(*map(Protocol.patterns, protocols, networks), strict=True)
+        for member, added, held in zip(batch.members, currents, silenced, strict=True):
+            _warn_of_strong_current(member, added, held)
         each = (max(map(len, currents)), shape.width)
         signals["row_patterns"] = _padded(numbers, program.shape[1:2], np.int32, -1)
         signals["pattern_currents"] = _padded(currents, each, dtype)
         signals["pattern_silenced"] = _padded(silenced, each, np.bool_)
     return Stretch(program, logs, Signals(**signals) if signals else None)
+
+
+def _warn_of_strong_current(member: BatchMember, currents: np.ndarray, held: np.ndarray) -> None:
+    least = least_safe_current(member.parameters.dt_ms)
+    if ((member.network.bias + currents < least) & (currents < 0) & ~held).any():
+        warn(
+            f"interventions take a neuron's input below {least:.0f}, where Euler's steps overshoot "
+            "and make it fire instead of falling silent; use silence=True"
+        )
 
 
 def _padded(

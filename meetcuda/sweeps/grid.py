@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from meetcuda.arguments import listed, plain
-from meetcuda.errors import InputError, check_known, located
+from meetcuda.errors import InputError, check_known, located, warn
 from meetcuda.limits import MAX_SWEEP_RUNS, MAX_SWEEP_SETTINGS, check_limit
 from meetcuda.meet.job import Job
 from meetcuda.meet.recording import Recording
@@ -141,7 +141,18 @@ def _parse(document: Mapping[str, Any], folder: Path) -> Grid:
     check_limit("settings", math.prod(grid.shape[:-1]), MAX_SWEEP_SETTINGS)
     for _ in grid.setups():  # making each one checks it
         pass
+    _warn_of_idle_axes(grid)
     return grid
+
+
+def _warn_of_idle_axes(grid: Grid) -> None:
+    """Identical runs would look like a finding."""
+    blocks = [block for schedule in grid.schedules for block in schedule.blocks]
+    for name in grid.axes:
+        if all(name in overrides(block.params) for block in blocks):
+            warn(f"sweeping {name} has no effect: every block sets its own")
+    if "eligibility_ms" in grid.axes and not any(as_rule(r).eligibility for r in grid.rules):
+        warn("sweeping eligibility_ms has no effect: it is for the rule 'eligibility'")
 
 
 def _table(given: Mapping[str, Any], key: str) -> dict[str, Any]:

@@ -88,6 +88,10 @@ class Intervention:
     def reaches_neurons(self) -> bool:
         return bool(self.current or self.silence)
 
+    @property
+    def changes_gate(self) -> bool:
+        return self.gate not in (None, 1)
+
     def __str__(self) -> str:
         if isinstance(self.neurons, str | None):
             who = f"{self.neurons or 'all'} neurons"

@@ -65,7 +65,7 @@ def compile_protocol(
     by_trial = program.reshape(len(trials), len(Part), len(Column))
     gate = gate_of(trials, p, rule, channels)
     windows = _windows(trials, blocks, gate, p)
-    gating = [(one.gate, window) for one, window in windows if one.gate not in (None, 1)]
+    gating = [(one.gate or 0, window) for one, window in windows if one.changes_gate]
 
     tests = logged = len(trials) * p.post_cue_steps
     gates = None

@@ -46,13 +46,8 @@ def rmse_steps(schedule: Schedule, p: Parameters) -> int:
     """The paper's 150 ms, stretched to hold the latest event and cut to the trial."""
     if p.rmse_ms is not None:
         return p.steps(p.rmse_ms)
-    ends = (
-        ms + own.event_ms
-        for block, own in zip(schedule.blocks, schedule.block_parameters(p), strict=True)
-        for cue in block.by_cue.values()
-        for event in cue.isi
-        for ms in cue.latencies(event)
-    )
+    cues = (cue for block in schedule.blocks for cue in block.by_cue.values())
+    ends = (ms + p.event_ms for cue in cues for e in cue.isi for ms in cue.latencies(e))
     return min(p.post_cue_steps, round(max([PAPER_RMSE_MS, *ends]) / p.dt_ms))
 
 

@@ -86,6 +86,7 @@ def test_a_change_leaves_earlier_blocks_alone_and_ends_with_its_block():
     assert moved.values.tolist() == [True] * 5 + [False] * 6 + [True] * 6
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the trial")
 @given(
     start=st.integers(-16, 40),
     length=st.integers(0, 56),
@@ -138,6 +139,7 @@ def test_a_factor_on_the_gate_acts_as_the_rate_does():
     assert_same_bits(shut_late, with_(params={"gate_after_event": 0}))
 
 
+@pytest.mark.filterwarnings("ignore:.*only at the trial's end")
 @pytest.mark.parametrize("rule", ["hebbian", "force", "eligibility"])
 def test_every_kernel_gives_the_same_bits(native, rule):
     blocks = [replace(block, trials=2) for block in STUDY]
@@ -206,6 +208,27 @@ def test_pictures_name_the_changes_and_take_traces():
         figure = meetcuda.plot_raster(result, 7)
         assert "silenced" in figure.get_suptitle()
         assert (figure.axes[0].lines[0].get_ydata() == result.trace.values[0, 6, 0, :, 0]).all()
+
+
+def test_a_block_is_scored_over_its_own_window():
+    late = replace(PLAIN, isi={"A": 30, "B": 120})
+    blocks = [late, replace(late, params={"event_ms": 60})]
+    changed, plain = (meetcuda.run(b, params={"n_neurons": 30}) for b in (blocks, late))
+    assert changed.rmse[:, :6].equals(plain.rmse)
+
+
+def test_a_models_first_stage_can_be_run_again():
+    first = meetcuda.Model(3, params=PARAMS).train(STUDY)
+    assert_same_bits(meetcuda.rerun(first), first)
+
+
+def test_a_setting_that_blocks_hide_is_named(tmp_path):
+    grid = {"schedules": meetcuda.Schedule([STUDY[1]]), "params": QUICK, "grid": {"noise_sd": [0]}}
+    with pytest.warns(meetcuda.MeetcudaWarning, match="every block sets its own"):
+        meetcuda.sweep(grid, tmp_path / "sweep")
+    (tmp_path / "blocks.csv").write_text("trials,p_A,isi_A,noise_sd\n2,0.8,6,5\n")
+    with pytest.warns(meetcuda.MeetcudaWarning, match="'noise_sd' is ignored"):
+        run(tmp_path / "blocks.csv")
 
 
 def test_toml_says_the_same(tmp_path):
@@ -280,7 +303,13 @@ def test_what_cannot_take_effect_is_refused(make, message):
         (lambda: run(PLAIN, {"eligibility_ms": 50}), "eligibility_ms has no effect"),
         (lambda: run(PLAIN, {"gated": False, "gate_after_event": 0.2}), "still narrows"),
         (lambda: run(PLAIN, {"gate_after_event": 0.2}, rule="offline"), "still narrows"),
-        (lambda: with_(Intervention(window_ms=(0, 9), gate=0), rule="eligibility"), "earlier"),
+        (lambda: with_(Intervention(window_ms=(0, 9), gate=0), rule="eligibility"), "trial's end"),
+        (lambda: with_(BLIND, rule="eligibility"), "trial's end"),
+        (lambda: with_(*[Intervention(current=-40.0)] * 2), "use silence=True"),
+        (lambda: with_(replace(PULSE, window_ms=(34, 50))), "outside the trial"),
+        (lambda: with_(replace(BLIND, window_ms=(-30, -20))), "nothing is learned"),
+        (lambda: with_(PULSE, params={"excitatory_share": 0}), "no such neurons"),
+        (lambda: meetcuda.run(PLAIN, preset="stimulus", network=own_network(9)), "no stimulus"),
         (lambda: run(PLAIN, {"bias_mean": -80}, seeds=[0, 1]), "overshoot"),
     ],
 )
