@@ -1,11 +1,12 @@
 """What each experiment runs. Runs with equal settings are made once, whoever asks for them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from meetcuda.meet.recording import Recording
-from meetcuda.task.builtin import A_FIRST, FIG8_CONDITIONS, SCHEDULES, two_events
+from meetcuda.task.builtin import A_FIRST, FIG8_CONDITIONS, LATENCY_SWEEP, SCHEDULES, two_events
+from meetcuda.task.interventions import Intervention
 from meetcuda.task.schedule import Schedule
 
 
@@ -35,6 +36,13 @@ def _on_fig7(rule: str = "hebbian", **params: Any) -> Run:
     return Run((SCHEDULES["fig7"],), rule, params)
 
 
+def _treated(schedule: Schedule, intervention: Intervention) -> Run:
+    """The first block is left alone, so that there is something learned to change."""
+    first, *rest = schedule.blocks
+    blocks = (first, *(replace(block, interventions=[intervention]) for block in rest))
+    return Run((Schedule(blocks, schedule.name),))
+
+
 SINGLE, MULTI = "single blocks", "60 blocks"
 _SINGLE_BLOCKS = tuple(two_events("single block", condition) for condition in FIG8_CONDITIONS)
 
@@ -58,7 +66,9 @@ for _label, (_when, _what) in ALPHAS.items():
     # With its weights kept, the default pair is the very run of Figure 8.
     _SUPP2 |= _both_ways(_label, "force", _when == _what, alpha_when=_when, alpha_what=_what)
 
-UNCHANGED = "unchanged"
+UNCHANGED, NO_SWITCH = "unchanged", "gate shut, no switch"
+_SHUT = Intervention(window_ms=(0, 30), after="event", gate=0.0)
+_TWICE = two_events("the first block twice", *[(0.8, LATENCY_SWEEP[0])] * 2)
 EXPERIMENTS = {
     "fig3": Experiment(
         "Figure 3: probability tuning",
@@ -83,6 +93,9 @@ EXPERIMENTS = {
         {
             UNCHANGED: _on_fig7(),
             "gate off": _on_fig7(gated=False),
+            "gate doubled": _treated(SCHEDULES["fig7"], Intervention(gate=2.0)),
+            "gate shut": _treated(SCHEDULES["fig7"], _SHUT),
+            NO_SWITCH: _treated(_TWICE, _SHUT),
             "feedback off": _on_fig7(feedback_gain=0),
             "recurrence off": _on_fig7(recurrent_gain=0),
             "noise 2": _on_fig7(noise_sd=2),
