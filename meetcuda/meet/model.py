@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from meetcuda.arguments import listed, plain, real_number
+from meetcuda.arguments import listed, named, plain, real_number
 from meetcuda.backends.base import Backend
 from meetcuda.backends.layout import PATHWAYS, READOUT_ROWS, State, initial_state
 from meetcuda.errors import InputError, check_known, option
@@ -28,7 +28,6 @@ from meetcuda.model.parameters import (
     NETWORK_PARAMETERS,
     Overrides,
     Parameters,
-    overrides,
     resolve,
 )
 from meetcuda.model.rules import Rule, as_rule
@@ -78,7 +77,6 @@ class Model(Guarded):
         >>> model.parameters = {"learning_rate_when": 20, "bias_mean": 4}
     """
 
-    _fixed = ("preset", "blocks", "trials")
     _advice = "assign a dict of new values to its `parameters`, or make a new one"
 
     def __init__(
@@ -145,15 +143,17 @@ class Model(Guarded):
                 count = max(1, len(getattr(self, name)))
                 if self._learned and len(value) != count and value != getattr(self, name):
                     raise InputError(f"the model has learned {count} {name}; give as many names")
-            case "time_scale" if value not in (None, "log"):
+            case "preset" | "blocks" | "trials" if value != getattr(self, name):
+                raise InputError(f"{name} tells how the model came to be; {self._advice}")
+            case "time_scale" if value is not None and str(value) != "log":
                 if real_number(name, value) <= 0:
                     raise InputError(f"time_scale is {value}; it must be above 0")
         return {name: value}
 
     def _with_parameters(self, given: Overrides) -> dict[str, Any]:
         old, network = self.parameters, self.network
-        values = dict(given) if isinstance(given, Parameters) else overrides(given)
-        new = resolve("paper", dict(old) | values)
+        values = given if isinstance(given, Parameters) else named("parameters", given, "names")
+        new = resolve("paper", dict(old) | dict(values))
         changed = {name for name, value in new if value != getattr(old, name)}
         if new.n_neurons == network.n_neurons:
             changed.discard("n_neurons")

@@ -51,7 +51,7 @@ class LiveTensors:
         self._differentiable: list[torch.Tensor] = []
         self._current: torch.Tensor | None = None
         self._current_version, self._steps_to_look = 0, STEPS_BETWEEN_LOOKS
-        self._addresses = {name: view.data_ptr() for name, view in self.views.items()}
+        self._places = {name: _place(view) for name, view in self.views.items()}
         self._watches: dict[str, Any] = {}
         self._moves: list[Any] = []
 
@@ -107,15 +107,19 @@ class LiveTensors:
     def check_in_place(self) -> None:
         """Raise if a lent tensor has left the kernel's memory, and put it back."""
         self._moves.clear()
-        moved = [n for n, t in self.lent.items() if t.data_ptr() != self._addresses[n]]
+        moved = [name for name, tensor in self.lent.items() if _place(tensor) != self._places[name]]
         for name in moved:
             self.lent[name].data = self._borrow(name)
         if moved:
             raise InputError(
-                f"the Stepper's {' and '.join(moved)} had been moved to other memory, which steps "
-                "cannot see. It is back, without what was written to it since. Send another "
+                f"the Stepper's {' and '.join(moved)} had been moved or resized, which steps "
+                "cannot follow. It is back, without what was written to it since. Send another "
                 f"process {moved[0]}.clone(), and assign to {moved[0]}, not to its .data"
             )
+
+
+def _place(tensor: torch.Tensor) -> tuple[int, int]:
+    return tensor.data_ptr(), tensor.numel()
 
 
 def _forget_graph(tensor: torch.Tensor) -> None:

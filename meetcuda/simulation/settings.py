@@ -46,7 +46,28 @@ def resolve_model(
             raise InputError(f"{min(shaping)} only shapes a drawn network, and a network was given")
         if overrides(params).get("n_neurons", network.n_neurons) != network.n_neurons:
             warn("setting n_neurons has no effect: a network was given")
+        if isinstance(params, Parameters) and not _could_draw(parameters, network):
+            unused = sorted(NETWORK_PARAMETERS - {"n_neurons"})
+            warn_of_unused(unused, "a network was given, which was drawn otherwise", preset, params)
     return parameters, rule
+
+
+def _could_draw(p: Parameters, network: Network) -> bool:
+    """Whether its pool, feedback and inputs fit the parameters, to six standard errors."""
+    normals = (
+        (network.bias, p.bias_mean, p.bias_sd),
+        (network.cue_weights, p.cue_gain * p.cue_mean, abs(p.cue_gain) * p.cue_sd),
+        (network.stimulus_weights, 0, abs(p.stimulus_gain)),
+    )
+    return (
+        network.pool_size == max(1, round(p.pool_share * network.n_neurons))
+        and abs(network.feedback).max() <= abs(p.feedback_gain)
+        and all(
+            max(abs(values.mean() - mean), abs(values.std() - sd))
+            <= 6 * sd / values.size**0.5 + 1e-6
+            for values, mean, sd in normals
+        )
+    )
 
 
 def shape_of(sized: Network | Parameters, channels: int, rule: str, cues: int = 1) -> Shape:

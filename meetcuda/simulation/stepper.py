@@ -54,6 +54,10 @@ class _Live:
             return stepper._live.lend(self.name)
 
     def __set__(self, stepper: "Stepper", value: Any) -> None:
+        if "_live" not in vars(stepper):
+            raise InputError(
+                f"{self.name} is one of a Stepper's tensors, so make the Stepper first"
+            )
         if value is (own := self.__get__(stepper)):
             return
         if not torch.is_tensor(value):
@@ -239,8 +243,9 @@ class Stepper(Guarded):
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        self.seeds, self.channels = stored["seeds"], stored["loaded"][1].channels
-        self._load(*stored["loaded"])
+        members, shape, backend = stored["loaded"]
+        self.seeds, self.channels = stored["seeds"], shape.channels
+        self._load(members, shape, backend_for(backend, len(members), _threads(), shape))
         for name, array in stored["arrays"].items():
             self._live.tensors[name].copy_(torch.tensor(array))
         self._take_attributes(stored.get("attributes", {"_has_averaged": True}))

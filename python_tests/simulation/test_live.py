@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import assert_same_bits
+from helpers import Case, assert_same_bits, backend_named
 from meetcuda import InputError, Stepper
+from meetcuda.backends.layout import State
 
 LIVELY = {"n_neurons": 70, "bias_mean": 6}
 OVERWRITTEN = ("when", "what", "spikes", "voltage", "traces", "weights", "identity_weights")
@@ -68,6 +69,14 @@ def test_a_moved_tensor_is_reported_and_put_back(name, move):
         assert tensor.equal(getattr(twin, name))
 
 
+def test_a_resized_tensor_is_reported_and_put_back():
+    made = stepper()
+    made.current.resize_(70)
+    with pytest.raises(InputError, match="current had been moved or resized"):
+        advance(made)
+    assert made.current.shape == (2, 70)
+
+
 @pytest.mark.parametrize("name", OVERWRITTEN)
 def test_a_gradient_through_an_overwritten_tensor_raises(name):
     made, factor = stepper(), torch.ones((), requires_grad=True)
@@ -78,6 +87,17 @@ def test_a_gradient_through_an_overwritten_tensor_raises(name):
     made.step()
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
+
+
+@pytest.mark.parametrize("op", ["run_program", "step"])
+def test_the_ops_raise_the_versions_of_what_they_write(op):
+    backend, case = backend_named("cpu"), Case.create()
+    program = case.program[:, :1].copy() if op == "step" else case.program
+    arguments = case.load(backend).arguments(case.start(), program, case.logs())
+    getattr(backend.ops, op)(**arguments | ({} if op == "step" else {"budget": 1}))
+    raised = {name for name, value in arguments.items() if getattr(value, "_version", 0)}
+    assert raised >= {*State._fields, "when_log", "spike_log"}
+    assert not raised & {"weights", "cells", "program"}
 
 
 def test_an_optimiser_can_own_the_weights():

@@ -147,6 +147,15 @@ def test_every_assignment_takes_effect_or_changes_nothing_and_raises(kind):
 
 
 @KINDS
+@pytest.mark.parametrize("change", [{"bias_mean": 9}, {"feedback_gain": 0}, {"pool_share": 0.5}])
+def test_whole_parameters_beside_a_network_are_those_that_drew_it(kind, change):
+    p = Parameters(n_neurons=70, **change)
+    make(kind, params=p, network=meetcuda.Network.draw(4, params=p))
+    with pytest.warns(UserWarning, match=f"{next(iter(change))} has no effect"):
+        make(kind, params=p, network=meetcuda.Network.draw(4, params={"n_neurons": 70}))
+
+
+@KINDS
 def test_a_method_is_not_hidden_by_a_value(kind):
     made, method = make(kind), "train" if kind is Model else "state"
     with pytest.raises(AttributeError, match=method):
