@@ -37,7 +37,6 @@ def regressors(
         overwrite: Replace the outputs if they exist.
     """
     from meetcuda.figures.style import check_figure_path, save_figure
-    from meetcuda.lab.regressors.columns import recordings
     from meetcuda.lab.regressors.experiment import Experiment
     from meetcuda.lab.regressors.outputs import Destination
 
@@ -45,11 +44,11 @@ def regressors(
         check_figure_path(plot, overwrite)
     experiment = Experiment.read(trials, reading, seeds=seeds, **model.keywords())
     check_not_input(experiment.paths, out)
-    destination = Destination.create(
-        out, format, recordings(experiment.table), overwrite, signal is not None
-    )
+    untrained = experiment.untrained()
+    recordings = untrained.attrs["meetcuda"]["recordings"]
+    destination = Destination.create(out, format, recordings, overwrite, signal is not None)
     chosen = modulators.split(",") if modulators else None
-    destination.files(experiment.untrained(), chosen)
+    destination.files(untrained, chosen)
     print(experiment.describe(), flush=True)
     with progress_bar() as progress:
         table, samples = experiment.run(progress=progress, rate=signal, **vars(machine))

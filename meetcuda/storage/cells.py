@@ -13,8 +13,9 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from meetcuda.errors import InputError, option, warn
+from meetcuda.errors import InputError, option
 from meetcuda.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINES, check_limit
+from meetcuda.storage.notes import note
 from meetcuda.storage.numbers import UNITS, as_ms, as_share, decimal_marks, parse_quantity
 from meetcuda.storage.sheets import frame_lines, is_workbook, workbook_sheets
 from meetcuda.storage.text import NUL, read_text
@@ -131,7 +132,7 @@ class CellTable:
         advice = "save the file as UTF-8, or name its encoding with --encoding"
         if re.search(r"\ufffd|[ÂÃ][^\x00-\x7f]|[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}", text):
             raise InputError(f"{text!r} is not in a Western code page; {advice}")
-        warn(f"{self.path}: read {text!r} as Windows-1252; if wrong, {advice}")
+        note(f"{self.path}: read {text!r} as Windows-1252; if wrong, {advice}")
         return text
 
 
@@ -189,7 +190,7 @@ class Cell(NamedTuple):
 
 
 Headers = Sequence[Sequence[str]]
-"""A header has all the columns of one of these. With none to go by, it is the first full row."""
+"""A header has all the columns of one of these. With none to go by, it is the row most like one."""
 
 
 class NoHeaderError(InputError):
@@ -247,7 +248,7 @@ def _under_header(
 ) -> CellTable:
     """One name alone is weak evidence, as a title may be just that. So it counts last."""
     widest: list[str] = []
-    weak: list[tuple[list[CellColumn], Iterable[Row], str]] = []
+    weak: list[tuple[int, tuple[list[CellColumn], Iterable[Row], str]]] = []
     for delimiter, rows in splits:
         top = list(islice(rows, HEADER_WITHIN_ROWS))
         for place, row in enumerate(top):
@@ -262,10 +263,10 @@ def _under_header(
             if any(len(names) > 1 for names in met):
                 return _checked(path, *candidate, guessed, has_comments)
             if met or not headers:
-                weak.append(candidate)
+                weak.append((len(cells) if met else _names_in(cells, top[place + 1 :]), candidate))
             widest = max(widest, row.cells, key=len)
     if weak:
-        best = max(weak, key=lambda candidate: len(candidate[0]))
+        _, best = max(weak, key=lambda scored: scored[0])
         return _checked(path, *best, guessed, has_comments)
     if not widest:
         raise NoHeaderError(f"{path} is empty")
@@ -276,6 +277,13 @@ def _under_header(
     raise NoHeaderError(
         f"{path} has no header with {wanted}; it has {shown!r}" + encoding_advice(shown, guessed)
     )
+
+
+def _names_in(cells: list[str], below: list[Row]) -> int:
+    """Headings differ from each other, are no numbers, and do not come again in their columns."""
+    rows = [row.cells for row in below if row.cells != cells]
+    again = {cell for row in rows for cell, other in zip(cells, row, strict=False) if cell == other}
+    return sum(bool(re.match(r"\W*[^\W\d]", cell)) for cell in set(cells) - again)
 
 
 def _is_comment(row: Row) -> bool:
@@ -334,6 +342,8 @@ def _checked(
     for row in table.rows:
         if len(row.cells) > len(table.columns):
             hint = " (a decimal comma needs quotes here)" if table.delimiter == "," else ""
+            if len({other.cells[0] for other in kept}) == len(kept):
+                hint += "; if the first cells are R's row names, write it with row.names = FALSE"
             raise InputError(
                 f"{table.path}, row {row.number}, column {len(row.cells)}: {row.cells[-1]!r} "
                 f"has no heading{hint}"

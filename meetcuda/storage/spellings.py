@@ -3,10 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from itertools import islice
 
-from meetcuda.errors import located, warn
+from meetcuda.errors import located
 from meetcuda.storage.cells import Cell
+from meetcuda.storage.notes import note
 
+MAX_COMPARED = 80
+"""Lookalikes are sought for so many labels, which is more than a design has cues and events."""
 Names = dict[str, str]
 """The name under which each label counts, by the label's key."""
 
@@ -30,7 +34,7 @@ def distinct_names(first: Mapping[str, Cell]) -> Names:
     """From each key's first cell. Sorting keeps the channels apart from the order of trials."""
     names = {key: shown_label(first[key]) for key in sorted(first)}
     spellings: dict[str, str] = {}
-    for key in (key for key in names if re.search(r"[^\W\d]{2}", key)):
+    for key in (key for key in islice(names, MAX_COMPARED) if re.search(r"[^\W\d]{2}", key)):
         if (other := spellings.setdefault(letters_of(key), key)) != key:
-            warn(f"{first[key].place}: {names[key]!r} is not read as {names[other]!r}")
+            note(f"{first[key].place}: {names[key]!r} is not read as {names[other]!r}")
     return names

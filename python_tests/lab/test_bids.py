@@ -1,6 +1,7 @@
 """Which runs a BIDS folder has, whose they are, and their order."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -135,3 +136,74 @@ def test_onsets_beyond_the_recording_are_refused(add, tmp_path):
     with pytest.raises(meetcuda.InputError, match="sample_rate=500"):
         runs(tmp_path)
     assert runs(tmp_path, sample_rate=500)[0].isi_ms[1] == 550
+
+
+def tones(labels, start=0, **columns):
+    return {"onset": start + 2 * np.arange(len(labels)), "trial_type": list(labels)} | columns
+
+
+@pytest.mark.parametrize(
+    ("hours", "expected", "noted"),
+    [
+        ((12, 10, None), [2, 1, 3], True),
+        ((12, None, 10), [3, 2, 1], True),
+        ((10, None, 12), [1, 2, 3], False),
+        ((12, 10, 10), [2, 3, 1], False),
+    ],
+)
+@pytest.mark.parametrize("level", ["sessions", "scans"])
+def test_known_times_hold_though_others_are_missing(add, tmp_path, level, hours, expected, noted):
+    names = [f"eeg/sub-1_task-x_run-{n}" for n in (1, 2, 3)]
+    keys = {"filename": [f"{name}_eeg.edf" for name in names]}
+    if level == "sessions":
+        names = [f"ses-{n}/eeg/sub-1_ses-{n}_task-x" for n in (1, 2, 3)]
+        keys = {"session_id": ["ses-1", "ses-2", "ses-3"]}
+    for start, name in enumerate(names, 1):
+        add(f"sub-1/{name}_events.tsv", start)
+    times = [f"2000-01-01T{hour}:00" if hour else "n/a" for hour in hours]
+    add(f"sub-1/sub-1_{level}.tsv", keys | {"acq_time": times})
+    for given in (tmp_path, sorted(tmp_path.rglob("*events.tsv"))):
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            assert (runs(given)[1], len(notes)) == (expected, noted)
+
+
+def test_an_order_that_changes_nothing_gets_no_note(add, tmp_path):
+    for session in ("pre", "post"):
+        add(f"sub-01/ses-{session}/eeg/sub-01_ses-{session}_task-x_events.tsv")
+    assert runs(tmp_path, by="session")[0].group.max() == 2
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "note"),
+    [
+        ("meg/sub-1_task-x_split-01", "meg/sub-1_task-x_split-02", None),
+        ("beh/sub-1_task-x_acq-practice_run-1", "func/sub-1_task-x_run-1", "neither acq_time"),
+        ("beh/sub-1_task-x_run-1", "func/sub-1_task-x_run-1", "named as one run"),
+        ("eeg/sub-1_task-x_rec-a", "eeg/sub-1_task-x_rec-b", "named as one run"),
+    ],
+)
+@pytest.mark.parametrize(
+    "second", [tones("ABBA"), tones("AABAB"), tones("AABA", onset=[0, 3, 5, 9])]
+)
+def test_files_that_differ_are_two_runs(add, tmp_path, recwarn, one, other, note, second):
+    add(f"sub-1/{one}_events.tsv", tones("AABA"))
+    add(f"sub-1/{other}_events.tsv", second)
+    assert len(runs(tmp_path)[0]) == 4 + len(second["onset"])
+    assert note in str(recwarn[0].message) if note else not recwarn.list
+
+
+def test_a_devices_own_markers_and_columns_make_no_second_run(add, tmp_path):
+    add("sub-1/eeg/sub-1_task-x_events.tsv", tones(["volume", *"AABA"], -2, sample=range(5)))
+    add("sub-1/func/sub-1_task-x_events.tsv", tones("AABA"))
+    assert len(runs(tmp_path, events="A,B")[0]) == 4
+
+
+def test_a_note_for_each_participant_is_given_once(add, tmp_path):
+    for person in range(1, 6):
+        add(
+            f"sub-{person}/eeg/sub-{person}_task-x_events.tsv",
+            tones([*["test"] * person, *"AcAcA"], duration=0),
+        )
+    with pytest.warns(UserWarning, match=r"before the first cue \(and 4 more like it\)") as notes:
+        meetcuda.trials(tmp_path, cue="c", events="A")
+    assert len(notes) == 1

@@ -283,6 +283,16 @@ def test_derivatives_open_in_pybids_pass_the_validator_and_keep_edits(cli, tmp_p
     (out / "dataset_description.json").write_text(json.dumps(description))
     assert cli("regressors", raw, "--task", "two", "--out", out, "--format", "glm", *FLAGS)[0] == 0
     assert json.loads((out / "dataset_description.json").read_text()) == description
+    halves = as_events(cueing(12)).eval("block = onset // 26")
+    halves.to_csv(folder / "sub-01_ses-a_task-three_events.tsv", sep="\t", index=False)
+    more = ["--task", "three", "--by", "block", "--signal", 5]
+    assert cli("regressors", raw, "--out", out, *more, *FLAGS)[0] == 0
+    assert sorted(
+        path.name.partition("three_")[2] for path in out.rglob("*three*Block1*.tsv*")
+    ) == [
+        "desc-meetcudaBlock1_events.tsv",
+        "recording-prediction_desc-meetcudaBlock1_stim.tsv.gz",
+    ]
     assert validator_errors(out) == []
     (file,) = BIDSLayout(raw, derivatives=True).get(desc="meetcuda", run=2, extension=".tsv")
     rows = pd.read_csv(file.path, sep="\t")
@@ -303,3 +313,13 @@ def test_a_scanners_rate_keeps_what_falls_between_its_samples():
         for rate in (100, 0.5)
     )
     assert coarse.sum() / 0.5 == pytest.approx(fine.sum() / 100, rel=0.05)
+
+
+@pytest.mark.parametrize("format", ["bids", "glm"])
+def test_events_files_keep_labels_unless_a_spreadsheet_could_run_them(tmp_path, format):
+    labels = ["+1", "-", "+reward", "=A1", "@SUM(A1)", "-2+3"]
+    stream = pd.DataFrame({"onset": range(6), "trial_type": labels})
+    table = meetcuda.regressors(stream, stream=True, **SMALL)
+    meetcuda.save_regressors(table, tmp_path / "a.tsv", format=format)
+    written = set(pd.read_csv(tmp_path / "a.tsv", sep="\t").trial_type)
+    assert written >= {"+1", "-", "+reward", "'=A1", "'@SUM(A1)", "'-2+3"}

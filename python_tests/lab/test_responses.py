@@ -78,7 +78,7 @@ def test_a_code_for_a_miss_is_missing(kind, values, missed):
 
 def test_a_deadline_is_pointed_out_and_can_be_named():
     frame = pd.DataFrame({"event": "A", "r": [*np.linspace(0.3, 0.9, 30), 2, 2, 2]})
-    with pytest.warns(UserWarning, match="--missing 2"):
+    with pytest.warns(UserWarning, match="missing.*2"):
         observed(frame, response="r", kind="rt")
     assert np.isnan(observed(frame, response="r", kind="rt", missing=2)).sum() == 3
 

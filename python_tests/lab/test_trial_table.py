@@ -75,6 +75,7 @@ def test_the_order_of_rows_a_unit_and_another_column_change_no_trial(seed, desig
 
 @given(seeds, designs, st.sampled_from([None, "who"]))
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(are omissions|column .who.)")
 def test_the_table_read_back_equals_itself(tmp_path_factory, seed, design, by):
     table, path = read(messy(seed), design, by=by), tmp_path_factory.mktemp("table") / "a.tsv"
     save_trials(read_experiment(table, TrialOptions())[0], path)
@@ -125,7 +126,7 @@ def test_regressors_and_fits_take_the_table_or_its_file(cli, tmp_path):
 
 def test_a_mended_table_is_taken_as_it_stands():
     table = meetcuda.trials(EVENTS_FILE, cue="cue", events="tone,flash")
-    table.loc[0, ["event", "isi_ms"]] = "buzz", 300
+    table.loc[0, ["event", "isi_ms", "event_onset_ms"]] = "buzz", 300, 4500
     again = meetcuda.trials(table.drop(index=1))
     assert (again.event[0], again.channel[0], again.trial.max()) == ("buzz", 3, len(table) - 1)
     with pytest.raises(meetcuda.InputError, match="already read; leave out cue="):

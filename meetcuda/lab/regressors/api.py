@@ -14,8 +14,6 @@ from meetcuda.model.rules import Rule
 from meetcuda.simulation.settings import Seeds
 from meetcuda.simulation.threads import Progress
 
-Analysis = Experiment
-
 
 def regressors(
     trials: TrialSource,

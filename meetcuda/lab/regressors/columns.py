@@ -7,57 +7,36 @@ import numpy as np
 import pandas as pd
 
 from meetcuda.lab.regressors.beliefs import EXPECTATION_OFFSET, LEAST_PROBABILITY, Columns
-from meetcuda.lab.trials.trial_table import PREFIX, TrialTable, as_series, place_key
+from meetcuda.lab.trials.trial_table import BIDS_PATH, COLUMNS, PREFIX, TrialTable, as_series
 from meetcuda.storage.tables import as_text
 from meetcuda.task.schedule import MS_PER_UNIT
 
-_TIME = "time"
+_WHO = ("participant", "session")
 MEANINGS = {
-    "trial": ("The trial's number, from 1.", None),
-    "onset": ("When the cue started, or in a stream, the stimulus.", _TIME),
-    "duration": ("How long that lasted.", _TIME),
-    "event_onset": ("When the event started; n/a for an omission.", _TIME),
-    "event_duration": ("How long the event lasted; 0 if unknown, and n/a for an omission.", _TIME),
-    "event": ("The event that came; n/a for an omission.", None),
-    "trial_type": ("The kind of event.", None),
-    "isi": ("Its latency from cue offset; n/a for an omission.", _TIME),
-    "surprise": (
-        "Minus log2 of the probability given to the outcome, taken as at least "
-        f"{LEAST_PROBABILITY}. "
-        "The probability of an omission is 1 minus the sum of the events' probabilities.",
-        "bit",
-    ),
-    "identity_error": ("1 minus the probability given to the outcome.", None),
-    "timing_error": ("isi minus that event's expected latency; n/a for an omission.", _TIME),
-    "expectation": (
-        "The prediction (identity times timing), averaged over the window of the event that came.",
-        None,
-    ),
-    "timing_surprise": (
-        f"Minus log2 of (expectation + {EXPECTATION_OFFSET}) / {1 + EXPECTATION_OFFSET}.",
-        "bit",
-    ),
-    "hazard": (
-        "The expected rate of this event at its onset, given that none had come yet.",
-        f"1/{_TIME}",
-    ),
-    "readiness": (
-        "The timing readouts, summed over events and averaged over the window of the event that "
-        "came.",
-        None,
-    ),
-    "cue": ("The cue that was shown, or with transitions, the previous stimulus.", None),
-    "run": ("The run's number, from its file's name or else from 1.", None),
-    "cue_onset": ("When the cue started.", _TIME),
-    "cue_duration": ("How long the cue lasted.", _TIME),
-    "modulation": ("The event's amplitude: 1, or a regressor minus its mean in this run.", None),
+    "trial": "The trial's number, from 1.",
+    "onset": "When the cue started, or in a stream, the stimulus.",
+    "duration": "How long that lasted.",
+    "event_onset": "When the event started; n/a for an omission.",
+    "event_duration": "How long the event lasted; 0 if unknown, and n/a for an omission.",
+    "event": COLUMNS["event"],
+    "trial_type": "The kind of event.",
+    "isi": "Its latency from cue offset; n/a for an omission.",
+    "surprise": "Minus log2 of the probability given to the outcome, taken as at least "
+    f"{LEAST_PROBABILITY}. The probability of an omission is 1 minus the sum of the events'.",
+    "identity_error": "1 minus the probability given to the outcome.",
+    "timing_error": "isi minus that event's expected latency; n/a for an omission.",
+    "expectation": "The prediction (identity times timing), averaged over the event's window.",
+    "timing_surprise": f"Minus log2 of (expectation + {EXPECTATION_OFFSET}) / "
+    f"{1 + EXPECTATION_OFFSET}.",
+    "hazard": "The expected rate of this event at its onset, given that none had come yet.",
+    "readiness": "The timing readouts, summed over events and averaged over the event's window.",
+    "cue": COLUMNS["cue"],
+    "run": "The run's number, from its file's name or else from 1.",
+    "cue_onset": "When the cue started.",
+    "cue_duration": "How long the cue lasted.",
+    "modulation": "The event's amplitude: 1, or a regressor minus its mean in this run.",
 }
-
-
-_WHO = {
-    "participant": ("Whose trial it is, as the files name them.", None),
-    "session": ("Its session, as the files name it.", None),
-}
+_TIMES = [name for name in MEANINGS if name.endswith(("onset", "duration", "isi", "timing_error"))]
 # Not every table has these, so a user's column gives up such a name only where it must.
 _OCCASIONAL = ("cue_onset", "cue_duration", "readiness")
 
@@ -83,19 +62,17 @@ def run_columns(table: TrialTable) -> dict[str, np.ndarray]:
     return columns | {"run": table["run"]}
 
 
-def recordings(table: TrialTable) -> list[dict[str, Any]]:
-    """For each run: the values that pick its rows out of the regressors, and its file."""
-    firsts, about = [run.start for run in table.runs], table.about
-    keys = {name: values[firsts].tolist() for name, values in run_columns(table).items()}
-    places = [place_key(*(table[n][first] for n in (*_WHO, "run"))) for first in firsts]
-    return [
-        {
-            "rows": {name: values[number] for name, values in keys.items()},
-            "file": about.places.get(places[number], table["file"][first]),
-            "bids": about.bids,
-        }
-        for number, first in enumerate(firsts)
-    ]
+def run_facts(table: TrialTable) -> dict[str, Any]:
+    """For the sidecar. A recording has the values that pick its run's rows, and its file."""
+    keys, about = run_columns(table), table.about
+    files = table[BIDS_PATH if BIDS_PATH in table.frame else "file"]
+    recordings = []
+    for run in table.runs:
+        rows = {name: values[run][:1].tolist()[0] for name, values in keys.items()}
+        recordings.append({"rows": rows, "file": files[run.start], "bids": about.bids})
+    facts = {"unit": about.unit, "stream": about.stream, "by": list(group_columns(table))}
+    facts |= {"recordings": recordings, "left_out": about.left_out}
+    return facts | {"ledger": table.ledger.to_json()}
 
 
 def regressor_table(table: TrialTable, regressors: Sequence[Columns]) -> pd.DataFrame:
@@ -130,20 +107,17 @@ def regressor_table(table: TrialTable, regressors: Sequence[Columns]) -> pd.Data
     return pd.DataFrame({name: as_series(values) for name, values in columns.items()})
 
 
-def describe_columns(
-    table: pd.DataFrame, events: Sequence[str], unit: str
-) -> dict[str, dict[str, Any]]:
-    meanings = MEANINGS | _WHO
+def describe_columns(table: pd.DataFrame, events: Sequence[str], unit: str) -> dict[str, Any]:
+    meanings = MEANINGS | {name: COLUMNS[name] for name in _WHO}
+    units = dict.fromkeys([*_TIMES, *(f"latency_{name}" for name in events)], unit)
+    units |= {"surprise": "bit", "timing_surprise": "bit", "hazard": f"1/{unit}"}
     for name in events:
-        meanings[f"p_{name}"] = (f"Probability of {name}, from earlier trials only.", None)
-        latency = f"Expected latency of {name}, from earlier trials only."
-        meanings[f"latency_{name}"] = (latency, _TIME)
-    described: dict[str, dict[str, Any]] = {}
-    for column in table.columns:
-        text, units = meanings.get(column, ("From the experiment's own files.", None))
-        described[column] = {"Description": text}
-        if units:
-            described[column]["Units"] = units.replace(_TIME, unit)
+        meanings[f"p_{name}"] = f"Probability of {name}, from earlier trials only."
+        meanings[f"latency_{name}"] = f"Expected latency of {name}, from earlier trials only."
+    own = "From the experiment's own files."
+    described: dict[str, Any] = {name: {"Description": meanings.get(name, own)} for name in table}
+    for name in units.keys() & described.keys():
+        described[name]["Units"] = units[name]
     if "event" in described:
         described["event"]["Levels"] = {as_text(name): name for name in events}
     return described

@@ -12,32 +12,15 @@ import pandas as pd
 from meetcuda.arguments import plain
 from meetcuda.backends.base import Backend
 from meetcuda.errors import InputError, warn
-from meetcuda.lab.regressors.beliefs import (
-    ALL_TIMING,
-    UNTRAINED,
-    Columns,
-    Regressors,
-    latest_trials,
-    taken_from,
-)
-from meetcuda.lab.regressors.columns import (
-    describe_columns,
-    group_columns,
-    recordings,
-    regressor_table,
-)
+from meetcuda.lab.regressors import beliefs
+from meetcuda.lab.regressors.beliefs import Columns, Regressors
+from meetcuda.lab.regressors.columns import describe_columns, regressor_table, run_facts
 from meetcuda.lab.regressors.readouts import ReadoutPlan, Readouts, Request
 from meetcuda.lab.regressors.signal import check_signal, signal_table
+from meetcuda.lab.trials import time_scale
 from meetcuda.lab.trials.api import read_experiment
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.sources import TrialSource
-from meetcuda.lab.trials.time_scale import (
-    choose_time_scale,
-    note_jitter,
-    readiness_advice,
-    schedule_of,
-    wanted_scale,
-)
 from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.meet.setup import Setup
 from meetcuda.model.parameters import Overrides, Parameters
@@ -82,14 +65,8 @@ class Experiment:
         table, paths = read_experiment(trials, reading, response)
         table, schedules = _scheduled(table, p, preset)
         if not (fits_rates or as_rule(rule).least_squares):
-            note_jitter(schedules, p)
+            time_scale.note_jitter(schedules, p)
         return cls(table, schedules, paths, p, rule, preset, chosen)
-
-    create = read
-
-    @property
-    def experiment(self) -> "Experiment":
-        return self
 
     @property
     def events(self) -> tuple[str, ...]:
@@ -118,7 +95,7 @@ class Experiment:
         if self.timed:
             lines[-1] += f" {describe_scale(scale)}"
         if scale != "log":
-            lines += readiness_advice(self.table)
+            lines += time_scale.readiness_advice(self.table)
         return "\n".join([*lines, *self.table.ledger.lines()])
 
     def setup(self, group: int) -> Setup:
@@ -134,7 +111,7 @@ class Experiment:
         each_group: Sequence[Parameters] = (),
     ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """The regressors, and with `rate`, the prediction as a signal."""
-        parts: tuple[str, ...] = ALL_TIMING if self.timed else ()
+        parts: tuple[str, ...] = beliefs.ALL_TIMING if self.timed else ()
         if rate is not None:
             rate = check_signal(self.table, self.schedules[0], rate, self.parameters)
             parts += ("curve",)
@@ -159,9 +136,9 @@ class Experiment:
 
     def untrained(self) -> pd.DataFrame:
         """The table of a model that never learns. It has the real one's rows and columns."""
-        columns, names = [], ("what", *ALL_TIMING) if self.timed else ("what",)
+        columns, names = [], ("what", *beliefs.ALL_TIMING) if self.timed else ("what",)
         for group, schedule in enumerate(self.schedules):
-            flat = np.full((1, schedule.trials, len(schedule.events)), UNTRAINED)
+            flat = np.full((1, schedule.trials, len(schedule.events)), beliefs.UNTRAINED)
             trials = draw_trials(schedule, self.parameters, 0)
             columns.append(self._columns(group, trials, dict.fromkeys(names, flat)))
         return self._described(columns)
@@ -174,43 +151,34 @@ class Experiment:
 
     def _columns(self, group: int, trials: Trials, readouts: Readouts) -> Columns:
         timing = {name: own[0] for name, own in readouts.items()}
-        what = taken_from(timing.pop("what"), latest_trials(trials.cue, trials.cue))
+        what = beliefs.taken_from(timing.pop("what"), beliefs.latest_trials(trials.cue, trials.cue))
         isi = self.latencies[self.table.groups[group]]
         found = Regressors(what, timing, trials, isi, self.schedules[group], self.parameters)
         signal = {"prediction": fuse(what, timing["curve"])} if "curve" in timing else {}
         return found.standard(self.gives_readiness) | signal
 
     def provenance(self) -> dict[str, Any]:
-        table = self.table
         return REGRESSORS.stamp() | {
             "meetcuda_version": __version__,
-            "source": table.about.source,
+            "source": self.table.about.source,
             "events": list(self.events),
             "time_scale": self.schedules[0].scale,
             "seeds": list(self.seeds),
             "rule": self.rule,
             "preset": self.preset,
             "parameters": self.parameters.model_dump(),
-            "unit": self.unit,
-            "stream": table.about.stream,
-            "by": list(group_columns(table)),
-            "recordings": recordings(table),
-            "left_out": table.about.left_out,
-            "ledger": table.ledger.to_json(),
+            **run_facts(self.table),
         }
-
-
-ScheduledTrials = Experiment
 
 
 def _scheduled(table: TrialTable, p: Parameters, preset: str) -> tuple[TrialTable, list[Schedule]]:
     """Each group in the model's time. In a BIDS folder, a mistake costs only its participant."""
-    scale = choose_time_scale(table, p, wanted_scale(table, preset))
-    schedules = {}
+    scale = time_scale.choose_time_scale(table, p, time_scale.wanted_scale(table, preset))
+    schedules, name = {}, table.about.source
     failures: dict[str, str] = {}
     for group in table.groups:
         try:
-            schedules[group.start] = schedule_of(table, group, p, scale, table.about.source)
+            schedules[group.start] = time_scale.schedule_of(table, group, p, scale, name)
         except InputError as error:
             if not table.about.bids:
                 raise
@@ -222,7 +190,7 @@ def _scheduled(table: TrialTable, p: Parameters, preset: str) -> tuple[TrialTabl
         warn(f"{participant} was left out: {reason}")
     if failures:
         about = replace(table.about, left_out=table.about.left_out | failures)
-        table = replace(table.where(kept), about=about)
+        table = replace(table, frame=table.frame[kept].reset_index(drop=True), about=about)
     return table, [schedule for first, schedule in schedules.items() if kept[first]]
 
 

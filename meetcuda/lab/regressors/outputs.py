@@ -15,14 +15,15 @@ from meetcuda.errors import InputError, check_known
 from meetcuda.lab.regressors.columns import describe_columns
 from meetcuda.lab.regressors.layouts import bids_events, glm_events
 from meetcuda.storage.files import check_output, check_table_paths, write_bytes, write_json
-from meetcuda.storage.tables import write_frame
+from meetcuda.storage.tables import as_text, write_frame
 from meetcuda.version import __version__
 
 ENDINGS = {
-    "table": "desc-meetcuda_regressors",
-    "bids": "desc-meetcuda_events",
-    "glm": "desc-glm_events",
+    "table": ("meetcuda", "regressors"),
+    "bids": ("meetcuda", "events"),
+    "glm": ("glm", "events"),
 }
+"""Each format's desc- label and suffix."""
 DESCRIPTION = "dataset_description.json"
 IGNORED = ".bidsignore"
 # The validator allows desc- on the events of EEG and the like, but not on those of a scan.
@@ -32,8 +33,9 @@ _ENTITIES = re.compile(
     "subject|session|task|run|acquisition|ceagent|direction|reconstruction|echo|desc|recording|"
     "space|part|tracer|sample|tracksys|datatype|suffix|extension"
 )
+_HARMLESS = re.compile(r"[+@=-]+|[+@-][\w .%$€£]*")
 RunFacts = Mapping[str, Any]
-"""One entry of `columns.recordings`."""
+"""One of the recordings of `columns.run_facts`."""
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,12 @@ class Destination:
                 f"{self.path / 'derivatives/meetcuda'}"
             )
 
-    def _stems(self) -> list[str]:
-        """A run's name is its file's, with its group and number where that is not enough."""
-        files, stems = defaultdict(list), []
+    def _stems(self) -> list[tuple[str, str | None]]:
+        """A run's name is its file's, with its group and number where that is not enough.
+
+        BIDS has no entities for these, so there they come apart, as the end of a desc- label.
+        """
+        files, stems = defaultdict(list), list[tuple[str, str | None]]()
         for recording in self.recordings:
             files[recording["file"]].append(recording["rows"])
         for recording in self.recordings:
@@ -92,30 +97,36 @@ class Destination:
             if not recording["bids"] or file.is_absolute() or ".." in file.parts:
                 file = Path("-".join(file.parts[-2:]).replace("..", ""))
             stem = re.sub(r"(_events|_beh)$", "", str(file.with_suffix(""))).replace(" ", "")
+            is_bids = bool(recording["bids"] or re.match(r"sub-[^_]+_(.+_)?task-", stem))
             # Groups or clocks that share a file are told apart by the values in which they differ.
             sharing = files[recording["file"]]
             for name, value in recording["rows"].items() if len(sharing) > 1 else ():
                 varies = any(other[name] != value for other in sharing)
-                if varies or not (recording["bids"] or name in ("participant", "session")):
-                    stem += f"_{_plain(name)}-{_plain(value)}"
-            stems.append(stem)
-        if len({stem.casefold() for stem in stems}) < len(stems):
-            stems = [f"{stem}_n-{number}" for number, stem in enumerate(stems, 1)]
-        return stems
+                if varies or not (is_bids or name in ("participant", "session")):
+                    stem += f"{'_desc-' if is_bids else '_'}{_plain(name)}-{_plain(value)}"
+            stems.append(_apart_from_desc(stem) if is_bids else (stem, None))
+        if len({str(stem).casefold() for stem in stems}) == len(stems):
+            return stems
+        return [
+            (f"{stem}_n-{n}", None) if label is None else (stem, f"{label}N{n}")
+            for n, (stem, label) in enumerate(stems, 1)
+        ]
 
     def tables(self) -> list[Path]:
-        return [self.path / f"{stem}_{ENDINGS[self.format]}.tsv" for stem in self._stems()]
+        maker, suffix = ENDINGS[self.format]
+        names = (f"{stem}_desc-{maker}{label or ''}_{suffix}.tsv" for stem, label in self._stems())
+        return [self.path / name for name in names]
 
     def signals(self) -> list[Path]:
-        if self.in_folder:
-            return [
-                self.path / f"{stem}_recording-prediction_stim.tsv.gz" for stem in self._stems()
-            ]
-        stem = self.path.stem.removesuffix("_events")
-        extras = (
-            [f"_{Path(name).name}" for name in self._stems()] if len(self.recordings) > 1 else [""]
-        )
-        return [self.path.with_name(f"{stem}{extra}_stim.tsv.gz") for extra in extras]
+        paths, own = [], self.path.stem.removesuffix("_events")
+        for stem, label in self._stems():
+            desc = "" if label is None else f"_desc-meetcuda{label}"
+            if self.in_folder:
+                paths.append(self.path / f"{stem}_recording-prediction{desc}_stim.tsv.gz")
+            else:
+                run = f"_{Path(stem).name}{desc if label else ''}" if self.recordings[1:] else ""
+                paths.append(self.path.with_name(f"{own}{run}_stim.tsv.gz"))
+        return paths
 
     def write(
         self,
@@ -125,7 +136,7 @@ class Destination:
     ) -> None:
         for path, rows, about in self.files(table, modulators):
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_frame(path, rows)
+            (write_frame if self.format == "table" else _write_events)(path, rows)
             write_json(_sidecar(path), about)
         if self.in_folder and any(recording["bids"] for recording in self.recordings):
             self._describe_dataset(signal is not None)
@@ -142,8 +153,7 @@ class Destination:
             write_json(self.path / DESCRIPTION, facts | origin)
         files = [*self.tables(), *(self.signals() if signal else ())]
         stems = [file.relative_to(self.path).as_posix().partition(".")[0] for file in files]
-        shared = len({recording["file"] for recording in self.recordings}) < len(self.recordings)
-        wanted = [f"/{stem}.*" for stem in stems if shared or _NOT_IN_BIDS.search(stem)]
+        wanted = [f"/{stem}.*" for stem in stems if _NOT_IN_BIDS.search(stem)]
         ignore = self.path / IGNORED
         lines = ignore.read_bytes().splitlines() if ignore.exists() else []
         if new := [line.encode() for line in wanted if line.encode() not in lines]:
@@ -175,6 +185,7 @@ class Destination:
                 "When the event started, or for an omission, when one was expected."
             )
             described["duration"]["Description"] = "How long the event lasted."
+            described["event"]["Levels"] = {_label(name): name for name in about["events"]}
         return rows, _for_pybids(described | {"meetcuda": about})
 
 
@@ -182,6 +193,22 @@ def _for_pybids(sidecar: Mapping[str, Any]) -> dict[str, Any]:
     kept = {key: value for key, value in sidecar.items() if not _ENTITIES.fullmatch(key)}
     moved = {key: value for key, value in sidecar.items() if key not in kept}
     return kept | {"meetcuda": sidecar["meetcuda"] | {"columns": moved}}
+
+
+def _apart_from_desc(stem: str) -> tuple[str, str]:
+    stem, *labels = stem.split("_desc-")
+    return stem, "".join(word.title() for word in re.findall("[A-Za-z0-9]+", " ".join(labels)))
+
+
+def _write_events(path: Path, rows: pd.DataFrame) -> None:
+    """Programs read these, so a label gets an apostrophe only if a spreadsheet could run it."""
+    shown = pd.DataFrame({_label(name): list(map(_label, own)) for name, own in rows.items()})
+    text = shown.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.10g")
+    write_bytes(path, text.encode())
+
+
+def _label(cell: Any) -> Any:
+    return as_text(cell) if isinstance(cell, str) and not _HARMLESS.fullmatch(cell) else cell
 
 
 def _plain(value: object) -> str:

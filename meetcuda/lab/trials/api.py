@@ -6,15 +6,16 @@ from typing import Any
 import pandas as pd
 
 from meetcuda.errors import InputError, check_known, option
+from meetcuda.lab.trials import responses
 from meetcuda.lab.trials.assembly import Failures, assemble
 from meetcuda.lab.trials.ledger import Ledger
-from meetcuda.lab.trials.notes import warn_of_oddities
+from meetcuda.lab.trials.notes import note_oddities
 from meetcuda.lab.trials.options import TrialOptions, as_options, reaction_range
-from meetcuda.lab.trials.responses import named_event, with_responses
 from meetcuda.lab.trials.sources import Source, TrialSource, find_sources
 from meetcuda.lab.trials.stored_trials import HEADER, from_stored, is_stored, sidecar_of
 from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.storage.cells import CellTable
+from meetcuda.storage.notes import gathering_notes
 
 
 def trial_headers(options: TrialOptions) -> list[list[str]]:
@@ -25,6 +26,7 @@ def trial_headers(options: TrialOptions) -> list[list[str]]:
     return [events_file] if options.is_events_file else [table, events_file, *without_isi]
 
 
+@gathering_notes()
 def read_experiment(
     given: TrialSource, options: TrialOptions, response: str | None = None
 ) -> tuple[TrialTable, list[Path]]:
@@ -33,32 +35,22 @@ def read_experiment(
     name, sources = find_sources(given, headers, options, ledger)
     read: list[tuple[Source, list[CellTable]]] = []
     for source in sources:
-        read.append((source, []))
+        read.append((source, tables := list[CellTable]()))
+        is_table = isinstance(source.frame, pd.DataFrame) and set(HEADER) <= set(source.frame)
         with failures.of(source):
-            read[-1][1].extend(_read(source, headers, options, ledger))
+            tables += source.read([HEADER] if is_table else headers, options, ledger)
     paths = [source.path for source in sources if source.frame is None]
     stored = [(source, t) for source, tables in read for t in tables if is_stored(t)]
     if not stored:
-        table = assemble(name, read, options, ledger, failures, response)
-        warn_of_oddities(table, options)
+        note_oddities(table := assemble(name, read, options, ledger, failures, response), options)
         return table, paths
     (source, first), *_ = stored
     if len(sources) > 1:
-        raise InputError(
-            f"{source.path} is a table from `meetcuda trials`, which holds a whole experiment; "
-            "give it alone"
-        )
+        raise InputError(f"{source.path} is a whole table from `meetcuda trials`; give it alone")
     is_frame = isinstance(source.frame, pd.DataFrame)
     attrs = source.frame.attrs if is_frame else sidecar_of(source.path)
-    return from_stored(first, attrs, options), paths
-
-
-def _read(
-    source: Source, headers: list[list[str]], options: TrialOptions, ledger: Ledger
-) -> list[CellTable]:
-    if isinstance(source.frame, pd.DataFrame) and set(HEADER) <= set(source.frame):
-        headers = [list(HEADER)]
-    return source.read(headers, options, ledger)
+    note_oddities(table := from_stored(first, attrs, options), None)
+    return table, paths
 
 
 def trials(
@@ -107,7 +99,7 @@ def with_answers(
     of: str | None,
     rt_range: tuple[float, float] | None,
 ) -> tuple[TrialTable, list[Path]]:
-    """As `read_experiment`, with the responses matched to their trials."""
+    """As `read_experiment`, with `response` and `rt_ms` if the responses are logged as rows."""
     if rt_from is not None:
         check_known("value of rt_from", rt_from, ("event", "cue"))
     if response is None and (rt_from or of or rt_range):
@@ -115,6 +107,11 @@ def with_answers(
         raise InputError(f"{given_alone} are about a response; add {option('response')}")
     window = None if rt_range is None else reaction_range(rt_range)
     table, paths = read_experiment(given, options, response)
-    if response is not None:
-        table = with_responses(table, response, rt_from, of and named_event(table, of), window)
-    return table, paths
+    event = of and responses.named_event(table, of)
+    if response is None or (names := responses.response_labels(table, response)) is None:
+        return table, paths
+    presses = responses.match_presses(table, names, event, responses.in_ms(window, table))
+    columns = {name: table[name] for name in table.frame}
+    columns |= {"response": presses.name, "rt_ms": responses.press_delays(table, presses, rt_from)}
+    responses.count_presses(table, presses)
+    return TrialTable.build(columns, table.about, table.ledger), paths

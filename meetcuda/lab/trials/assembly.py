@@ -1,6 +1,7 @@
 """Takes every source through its design, and joins their runs into the one table."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError, option, warn
+from meetcuda.errors import InputError, option
 from meetcuda.lab.trials.carried import carried_columns
 from meetcuda.lab.trials.design import Design, check_kind
 from meetcuda.lab.trials.events_file import EventsFile
@@ -20,20 +21,11 @@ from meetcuda.lab.trials.labels import Labels, matching, patterns
 from meetcuda.lab.trials.ledger import Ledger, listing
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.rows import REMOVED, SourceRows
-from meetcuda.lab.trials.sources import Source
+from meetcuda.lab.trials.sources import Source, note_order
 from meetcuda.lab.trials.trial_rows import TrialRows
-from meetcuda.lab.trials.trial_table import (
-    COLUMNS,
-    TIMES,
-    About,
-    TrialTable,
-    build_table,
-    identities,
-    place_key,
-    previous_stimuli,
-    users_column,
-)
-from meetcuda.storage.cells import CellTable, column_key
+from meetcuda.lab.trials.trial_table import BIDS_PATH, About, TrialTable, users_column
+from meetcuda.storage.cells import CellTable, column_key, tidy
+from meetcuda.storage.notes import note
 from meetcuda.task.schedule import MS_PER_UNIT
 
 MAX_OTHER_LABELS = 24
@@ -80,9 +72,10 @@ def assemble(
                     if not (rows.table.find(column) or file_fact(rows, column, 1)):
                         table.column(column)
     tables = failures.spared(tables)
-    _check_conditions(tables, name)
-    design, first = Design.of(tables, options, _shown(name, tables)), tables[0]
-    grouping = Grouping(first, any(rows.source.run.session for rows in tables))
+    shown = tables[0].table.path if len(tables) == 1 else name
+    _check_conditions(tables, shown)
+    design = Design.of(tables, options, shown)
+    grouping = Grouping(tables[0], any(rows.source.run.session for rows in tables))
     others = _other_labels(tables, design, response)
     pieces: list[Piece] = []
     for number, rows in enumerate(tables, 1):
@@ -91,23 +84,19 @@ def assemble(
     pieces = _checked_groups(pieces, tables, failures)
     tables = failures.spared(tables)
     for participant, reason in failures.reasons.items():
-        warn(f"{participant} was left out: {reason}")
+        note(f"{participant} was left out: {reason}")
     grouping.note_lookalikes()
-    _note_gaps(pieces, design)
+    for _, own in groupby(pieces, lambda piece: piece.key):
+        note_order(list(dict.fromkeys(piece.source.source for piece in own)))
     _count([source for source, _ in read], tables, pieces, ledger)
     return _joined(name, pieces, design, grouping, ledger, failures)
 
 
-def _shown(name: str, tables: Sequence[SourceRows]) -> object:
-    return tables[0].table.path if len(tables) == 1 else name
-
-
-def _check_conditions(tables: Sequence[SourceRows], name: str) -> None:
+def _check_conditions(tables: Sequence[SourceRows], name: object) -> None:
     for place, condition in enumerate(tables[0].conditions):
         if not any(rows.passes[place].any() for rows in tables):
             columns = ((rows[condition.column], np.ones(len(rows), bool)) for rows in tables)
-            labels = Labels.of_cells(columns, name)
-            raise InputError(f"no row of {_shown(name, tables)} has {condition}; {labels}")
+            raise InputError(f"no row of {name} has {condition}; {Labels(columns, name)}")
 
 
 def _other_labels(
@@ -115,13 +104,16 @@ def _other_labels(
 ) -> dict[str, str]:
     """Of the labels that are neither cue nor event: the commonest, and the response's."""
     columns = [(t.labels, t.allowed) for t in tables if t.has_row_for_each_stimulus]
-    labels = Labels.of_cells(columns, "")
-    for key in (*design.cues.marks, *design.events.marks, *design.omissions):
+    labels = Labels(columns, "")
+    for key in (*design.cues.marks, *design.outcomes):
         labels.counts.pop(key, None)
     by_count = sorted(labels.counts, key=lambda key: (-labels.counts[key], key))
-    keys = by_count[:MAX_OTHER_LABELS]
-    keys += [k for _, p in patterns(response, labels.counts) for k in matching(p, labels.counts)]
-    return {key: text for key in keys if (text := labels.first[key].text).isprintable()}
+    names = {key: labels.first[key].text for key in by_count[:MAX_OTHER_LABELS]}
+    for _, pattern in patterns(response, labels.counts):
+        # Responses whose labels all differ share one column, under the pattern's name.
+        shared = len(keys := matching(pattern, labels.counts)) > MAX_OTHER_LABELS
+        names |= {key: tidy(pattern) if shared else labels.first[key].text for key in keys}
+    return {key: name for key, name in names.items() if name.isprintable()}
 
 
 def _pieces(
@@ -130,18 +122,16 @@ def _pieces(
     if not rows.wanted.any() and not (rows.options.is_events_file and rows.passes.any()):
         rows.leave(np.arange(len(rows)), REMOVED)
         return []
-    reader = (
-        EventsFile(rows, design, others)
-        if rows.has_row_for_each_stimulus
-        else TrialRows(rows, design)
-    )
-    pieces = [
-        piece
-        for key, own in groups.items()
-        for trials in reader.runs(own)
-        if len(piece := Piece(rows, key, trials, reader.unit))
-    ]
-    if not (pieces or rows.conditions):
+    by_stimulus = rows.has_row_for_each_stimulus
+    reader = EventsFile(rows, design, others) if by_stimulus else TrialRows(rows, design)
+    runs = ((key, trials) for key, own in groups.items() for trials in reader.runs(own))
+    pieces = [Piece(rows, key, trials, reader.unit) for key, trials in runs if len(trials["row"])]
+    if rows.conditions:
+        role = design.cues if rows.options.is_events_file else design.events
+        labels = np.where(rows.labels.is_in(role.marks), rows.labels.codes, -1)
+        kept = [piece.trials["cue_row"] for piece in pieces]
+        note_gaps(labels, rows.passes | rows.allowed, rows.reasons == REMOVED, kept)
+    elif not pieces:
         raise InputError(f"{rows.table.path} has no trial")
     return pieces
 
@@ -168,19 +158,6 @@ def _checked_groups(
         conditions = " and ".join(map(str, tables[0].conditions))
         raise InputError(f"no trial of {tables[0].table.path} has {conditions}")
     return left
-
-
-def _note_gaps(pieces: Sequence[Piece], design: Design) -> None:
-    """The participant saw the trials that `where` cuts from the middle of a run."""
-    cut = 0
-    for source, own in groupby(pieces, lambda piece: piece.source):
-        role = design.cues if source.options.is_events_file else design.events
-        removed = np.flatnonzero((source.reasons == REMOVED) & role.marked(source.labels))
-        for piece in own if len(removed) else ():
-            rows = piece.trials["cue_row"]
-            cut += np.diff(np.searchsorted(removed, [rows.min(), rows.max()]))[0]
-    if cut:
-        note_gaps(cut)
 
 
 def _count(
@@ -220,20 +197,16 @@ def _joined(
         "file": np.array([piece.source.file for piece in pieces], object),
     }
     columns = {column: np.repeat(values, lengths) for column, values in each_piece.items()}
-    others = sorted({column for p in pieces for column in p.trials} - {"cue_row", *COLUMNS})
-    for column in ("cue", "event", *TIMES, *others):
-        columns[column] = np.concatenate(
-            [p.trials.get(column, np.full(len(p), math.nan)) for p in pieces]
-        )
+    for column in sorted({column for p in pieces for column in p.trials} - {"row", "cue_row"}):
+        parts = [piece.trials.get(column, np.full(len(piece), math.nan)) for piece in pieces]
+        columns[column] = np.concatenate(parts)
     numbers = [p.source.table.rows[row].number for p in pieces for row in p.trials["row"]]
     columns["row"] = np.array(numbers)
     limits = [(options.max_latency or math.inf) * MS_PER_UNIT[piece.unit] for piece in pieces]
     untimed = (columns["isi_ms"] > np.repeat(limits, lengths)) | options.no_latency
     columns["isi_ms"][untimed] = math.nan
-    if options.transitions:
-        columns["cue"] = previous_stimuli(columns["event"], np.cumsum([0, *lengths[:-1]]))
 
-    carried, units = carried_columns([(p.source, p.trials) for p in pieces])
+    carried, units = carried_columns(pieces)
     by = {}
     for place, given in enumerate(grouping.names):
         if not grouping.are_facts[place]:
@@ -243,15 +216,12 @@ def _joined(
             by[given] = key if key in ("participant", "file") else users_column(key)
         if by[given] not in columns:
             keys = np.array([piece.key[place] for piece in pieces], object)
-            carried[by[given]] = np.repeat(identities(keys), lengths)
-    sources = [piece.source.source for piece in pieces]
-    places = {
-        place_key(
-            *(each_piece[c][n] for c in ("participant", "session", "run"))
-        ): s.run.path.as_posix()
-        for n, s in enumerate(sources)
-        if s.in_bids_folder and s.run.path.as_posix() != s.file
-    }
+            # Plain whole numbers become numbers; 007 and 1.10 stay text.
+            whole = all(re.fullmatch(r"0|[1-9][0-9]{0,14}", key) for key in keys)
+            carried[by[given]] = np.repeat(keys.astype(np.int64) if whole else keys, lengths)
+    paths = np.array([piece.source.source.run.path.as_posix() for piece in pieces], object)
+    if first.source.in_bids_folder and (paths != each_piece["file"]).any():
+        columns[BIDS_PATH] = np.repeat(paths, lengths)
     latencies = first.get(options.event_onset_column) or first.latencies
     if first.has_row_for_each_stimulus:
         latencies = first[options.onset_column]
@@ -259,21 +229,14 @@ def _joined(
         name,
         list(design.events.names),
         unit,
-        _design_name(options),
+        options.design,
         by,
         time_scale=options.time_scale,
         bids=first.source.in_bids_folder,
-        places=places,
         units=units,
         latency_column=latencies.column.heading if latencies else "isi_ms",
         left_out=failures.reasons,
     )
-    table = build_table(columns | carried, about, ledger)
+    table = TrialTable.build(columns | carried, about, ledger)
     keep = {given: table.column(given) for given in column_names(options.keep, table.find)}
     return replace(table, about=replace(about, keep=keep))
-
-
-def _design_name(options: TrialOptions) -> str:
-    if options.stream:
-        return "transitions" if options.transitions else "stream"
-    return "events" if options.is_events_file else "rows"

@@ -17,8 +17,14 @@ from meetcuda.errors import InputError
 from meetcuda.storage.cells import read_table
 
 _RECORDINGS = frozenset({"bold", "eeg", "meg", "ieeg", "nirs", "emg", "pet", "asl", "cbv"})
-# Files that differ only in these hold the same run.
+# Recordings that differ only in these share one events file.
 _OF_ONE_RUN = frozenset({"echo", "part", "rec", "split", "proc", "recording", "space", "desc"})
+GROUNDS = {
+    "some times": "Runs follow their acq_time where it is known, and else their numbers or names.",
+    "names": "Runs are in the order of their names.",
+    "acq_time": "Runs are in the order of their acq_time.",
+    "numbers": "Runs are in the order of their session and run numbers.",
+}
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,12 @@ class BidsName:
     def run(self) -> int | None:
         label = self.entities.get("run", "")
         return int(label) if label.isdecimal() and len(label) < 10 else None
+
+    @property
+    def numbers(self) -> tuple[int, tuple[Any, ...]] | None:
+        """Of its run and its split, if it has either."""
+        split = self.entities.get("split", "")
+        return (self.run or 0, tuple(naturally(split))) if self.run is not None or split else None
 
     @cached_property
     def identity(self) -> tuple[tuple[str, str], ...]:
@@ -136,10 +148,10 @@ class BidsFolder:
 
     def run_time(self, run: BidsName) -> pd.Timestamp | None:
         for folder in run.path.parents[:-1]:
-            scans = folder / f"{'_'.join(folder.parts)}_scans.tsv"
-            for name, time in self._listed_times(scans, "filename").items():
-                if BidsName(Path(name)).identity == run.identity:
-                    return _timestamp(time)
+            listed = self._listed_times(folder / f"{'_'.join(folder.parts)}_scans.tsv", "filename")
+            own = (t for name, t in listed.items() if BidsName(Path(name)).identity == run.identity)
+            if known := list(filter(None, map(_timestamp, own))):
+                return min(known)
         return None
 
     def session_time(self, run: BidsName) -> pd.Timestamp | None:
@@ -169,36 +181,34 @@ def _timestamp(text: str | None) -> pd.Timestamp | None:
 def in_recorded_order(
     runs: list[BidsName], folder: BidsFolder | None
 ) -> tuple[list[BidsName], str]:
-    """One participant's runs, and what settled their order: "names" where nothing else did."""
+    """One participant's runs, and the weakest ground for their order: see `GROUNDS`."""
     times = {run: folder.run_time(run) if folder else None for run in runs}
     sessions: dict[str, list[BidsName]] = defaultdict(list)
     for run in sorted(runs, key=lambda run: naturally(run.path.name)):
         sessions[run.session or ""].append(run)
     grounds = set()
 
-    def sort(items: list[Any], **keys: list[Any]) -> list[Any]:
-        """By the first key that every item has, and that tells them all apart."""
-        for ground, values in keys.items() if len(items) > 1 else ():
-            if all(value is not None for value in values) and len(set(values)) == len(items):
-                grounds.add(ground)
-                return [item for _, item in sorted(zip(values, items, strict=True))]
-        grounds.update(["names"] * (len(items) > 1))
-        return items
+    def sort(items: list[Any], known: list[Any], numbers: list[Any]) -> list[Any]:
+        """By their numbers or names. Those with a known time then swap places to follow it."""
+        numbered = None not in numbers and len(set(numbers)) == len(items)
+        order = sorted(range(len(items)), key=lambda n: numbers[n] if numbered else n)
+        by_time = iter(sorted((n for n in order if known[n]), key=lambda n: known[n]))
+        timed = [next(by_time) if known[n] else n for n in order]
+        if len(items) > 1 and all(known) and len(set(known)) == len(items):
+            grounds.add("acq_time")
+        elif timed != order and not (all(known) and numbered):
+            grounds.add("some times")
+        elif len(items) > 1:
+            grounds.add("names" if not numbered else "numbers" if timed == order else "acq_time")
+        return [items[n] for n in timed]
 
     def began(own: list[BidsName]) -> pd.Timestamp | None:
-        known = [time for run in own if (time := times[run]) is not None]
-        return min(known, default=None)
+        listed = folder.session_time(own[0]) if folder else None
+        return listed or min(filter(None, map(times.get, own)), default=None)
 
-    parts = list(sessions.values())
-    numbered = len({re.sub(r"[0-9]+", "", label) for label in sessions}) == 1
-    parts = sort(
-        parts,
-        acq_time=[(folder and folder.session_time(own[0])) or began(own) for own in parts],
-        numbers=[tuple(naturally(label)) if numbered else None for label in sessions],
-    )
-    ordered = [
-        run
-        for own in parts
-        for run in sort(own, acq_time=[times[run] for run in own], numbers=[r.run for r in own])
-    ]
-    return ordered, next((g for g in ("names", "acq_time", "numbers") if g in grounds), "")
+    parts, alike = list(sessions.values()), len({re.sub(r"[0-9]+", "", s) for s in sessions}) == 1
+    labels = [tuple(naturally(label)) if alike else None for label in sessions]
+    ordered = []
+    for own in sort(parts, list(map(began, parts)), labels):
+        ordered += sort(own, [times[run] for run in own], [run.numbers for run in own])
+    return ordered, next((ground for ground in GROUNDS if ground in grounds), "")

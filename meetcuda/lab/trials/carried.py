@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from meetcuda.lab.trials.columns import Cells
-from meetcuda.lab.trials.rows import RunTrials, SourceRows
+from meetcuda.lab.trials.identity import Piece
+from meetcuda.lab.trials.rows import SourceRows
 from meetcuda.lab.trials.trial_table import narrowed, users_column
 from meetcuda.storage.cells import CellColumn, column_key
 
@@ -15,15 +16,12 @@ FileColumn = tuple[Cells, np.ndarray, np.ndarray]
 """A table's column, the rows of its trials, and those trials' places among all."""
 
 
-def carried_columns(
-    runs: Sequence[tuple[SourceRows, RunTrials]],
-) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+def carried_columns(pieces: Sequence[Piece]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """Each column, and the units that cells gave. A value is its event's row's, else its cue's."""
     by_source, count = defaultdict(list), 0
-    for source, trials in runs:
-        places = count + np.arange(len(trials["row"]))
-        by_source[source].append(np.array([trials["row"], trials["cue_row"], places]))
-        count += len(places)
+    for piece in pieces:
+        places = np.arange(count, count := count + len(piece))
+        by_source[piece.source].append([piece.trials["row"], piece.trials["cue_row"], places])
     parts: dict[str, list[FileColumn]] = {}
     for source, own in by_source.items():
         rows, cue_rows, places = np.hstack(own)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meetcuda.errors import InputError, option, warn
+from meetcuda.errors import InputError, option
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.options import TrialOptions
-from meetcuda.lab.trials.order import SHORTEST_TRIAL_MS
 from meetcuda.lab.trials.rows import SourceRows
+from meetcuda.storage.notes import note
 
-LONGEST_TRIAL_MS = 100_000
+SHORTEST_TRIAL_MS, LONGEST_TRIAL_MS = 50, 100_000
 PRESENTATION_COLUMNS, PRESENTATION_RATE = ("Event Type", "Code", "Time", "TTime"), 10_000
 # Onsets this many times the recording's length are no slip in its sidecar.
 BEYOND_THE_RECORDING = 10
@@ -32,7 +32,9 @@ class Clock:
         return 1000 * cells.numbers(rows) / self.rate if self.rate else cells.ms(rows, self.unit)
 
     def durations(self, rows: np.ndarray) -> np.ndarray:
-        if not (cells := self.source.get(self.source.options.duration_column)):
+        """With "none" for their column cues are instants, but events still last."""
+        name = self.source.options.duration_column
+        if not (cells := self.source.get("duration" if name == "none" else name)):
             return np.full(len(rows), math.nan)
         # BIDS may give samples beside its onsets, but its durations stay in seconds.
         beside = self.source.table.find("onset") not in (None, self.cells.column)
@@ -51,6 +53,11 @@ class Clock:
         steps = np.diff(onsets)
         gaps = steps if np.mean(np.append(steps, 0) >= 0) > 0.75 else np.diff(np.sort(onsets))
         return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else math.nan
+
+
+def least_gap(latencies: np.ndarray) -> float:
+    """In ms. Onsets that are usually closer than this are not those of successive trials."""
+    return max(SHORTEST_TRIAL_MS, float(np.median(np.nan_to_num(latencies))) / 2)
 
 
 def _has_fractions(cells: Cells) -> bool:
@@ -83,7 +90,7 @@ def rows_clock(
         return None
     given = rows[~cells.missing[rows]]
     if not named and (cell := cells.first(given[np.isnan(cells.numbers(given))])):
-        warn(f"{cell.place}: this is no time, so the onsets are not used")
+        note(f"{cell.place}: this is no time, so the onsets are not used")
         return None
     cells.require_numbers(given)
     # With a duration beside it this is BIDS, whose onsets are in seconds whatever else is.
@@ -91,7 +98,7 @@ def rows_clock(
     unit = cells.column.unit or ("s" if in_seconds else latency_unit)
     clock = Clock(source, cells, unit, _rate(source, cells))
     other = Clock(source, cells, "ms" if unit == "s" else "s")
-    least = max(SHORTEST_TRIAL_MS, np.median(np.nan_to_num(latencies)) / 2)
+    least = least_gap(latencies)
     fits, other_fits = (least <= c.usual_gap(given) <= LONGEST_TRIAL_MS for c in (clock, other))
     if not clock.rate and not fits and other_fits:
         clock = other
@@ -101,7 +108,7 @@ def rows_clock(
         )
         source.findings.append(f"{finding[0].upper()}{finding[1:]}.")
         if other.unit == "ms" and options.unit != "ms":  # they may as well be samples
-            warn(f"{finding}; if they are samples, add {option('sample_rate')}")
+            note(f"{finding}; if they are samples, add {option('sample_rate')}")
     _check(clock, given)
     return clock
 
@@ -110,7 +117,9 @@ def _check(clock: Clock, starts: np.ndarray) -> None:
     source, column = clock.source, clock.cells.column
     if clock.rate or column.unit or not len(starts) or clock.cells.own_units(starts).any():
         return
-    length, rate = map(source.source.recording.get, ("RecordingDuration", "SamplingFrequency"))
+    folder = source.source.folder if source.source.in_bids_folder else None
+    facts = folder.recording_facts(source.source.run) if folder else {}
+    length, rate = map(facts.get, ("RecordingDuration", "SamplingFrequency"))
     last = np.nanmax([0, *clock.onsets(starts)]) / 1000
     remedy = (
         f"name their unit with {option('unit')}, or for samples or ticks, their rate with "
@@ -121,10 +130,10 @@ def _check(clock: Clock, starts: np.ndarray) -> None:
         message = f"{source.table.path}: {problem}; {remedy}"
         if not source.options.unit:
             raise InputError(message)
-        warn(message)
+        note(message)
     gap = clock.usual_gap(starts)
     if gap > LONGEST_TRIAL_MS or (gap < SHORTEST_TRIAL_MS / 5 and clock.unit == "ms"):
-        warn(
+        note(
             f"read in {clock.unit}, the onsets in {column.heading!r} put trials {gap / 1000:g} s "
             f"apart; if that is wrong, {remedy}"
         )

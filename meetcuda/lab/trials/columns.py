@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 from meetcuda.errors import InputError
 from meetcuda.storage.cells import MISSING, Cell, CellColumn, CellTable
 from meetcuda.storage.numbers import decimal_marks, parse_quantity
+from meetcuda.storage.spellings import Names, label_key
 
 NO_RESPONSE = frozenset(
     {"none", "-", "--", "[]", ".", "miss", "missed", "timeout", "no response", "no_response"}
@@ -19,6 +20,7 @@ NO_RESPONSE = frozenset(
 _PLAIN = re.compile(r"-?[0-9]{1,15}|-?[0-9]{1,9}(\.[0-9]{1,19})")
 _LIST_OF_ONE = re.compile(r"\[ ?([^,\[\]]+?) ?\]")
 _LONGEST_EXACT = 15
+EVERY_ROW = slice(None)
 
 
 class Quantities(NamedTuple):
@@ -50,14 +52,28 @@ class Cells:
     def first(self, rows: np.ndarray) -> Cell | None:
         return self.at(rows[0]) if len(rows) else None
 
-    def among(self, words: Iterable[str]) -> np.ndarray:
-        """True for each row that holds one of these, in any case."""
-        words = frozenset(words)
-        return np.array([text.casefold() in words for text in self.texts], bool)[self.codes]
-
     @cached_property
     def missing(self) -> np.ndarray:
-        return self.among(MISSING)
+        return self.keys[self.codes] == ""
+
+    @property
+    def empty(self) -> np.ndarray:
+        return self.texts[self.codes] == ""
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """Each text as a label, or "" if it is missing. Beside "ba", "na" is a label too."""
+        keys = ["" if text.lower() in MISSING else label_key(text) for text in self.texts]
+        if "na" in self.texts and any(key.isalpha() and len(key) == 2 for key in keys):
+            keys[list(self.texts).index("na")] = "na"
+        return np.array(keys, object)
+
+    def looked_up(self, names: Names, rows: np.ndarray | slice = EVERY_ROW) -> np.ndarray:
+        """None where a row's label has no name."""
+        return np.array([names.get(key) for key in self.keys[self.codes[rows]]], object)
+
+    def is_in(self, keys: Collection[str], rows: np.ndarray | slice = EVERY_ROW) -> np.ndarray:
+        return np.array([key in keys for key in self.keys[self.codes[rows]]], bool)
 
     @cached_property
     def shown_marks(self) -> set[str]:
@@ -121,7 +137,7 @@ class Cells:
 
     def typed(self, rows: np.ndarray) -> tuple[np.ndarray, str] | None:
         """The numbers and the unit that their cells give; None if these rows hold text."""
-        present = rows[~(self.missing | self.among(NO_RESPONSE))[rows]]
+        present = rows[~(self.missing | self.is_in(NO_RESPONSE))[rows]]
         if len(present) == 0:
             return (self.numbers(rows), "") if self.missing[rows].all() else None
         texts = self.texts[np.unique(self.codes[present])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +12,10 @@ from meetcuda.lab.trials.labels import OMISSION_WORDS, Labels
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.rows import SourceRows
 from meetcuda.limits import MAX_EVENTS
-from meetcuda.storage.spellings import Names, label_key
+from meetcuda.storage.notes import note
+from meetcuda.storage.spellings import Names
 from meetcuda.task.blocks import check_event_name
 
-# In a stream, "-" is more likely a filler than a stimulus that failed to come.
-_NAMES_OF_OMISSIONS = OMISSION_WORDS - {"-"}
 Mask = Callable[[SourceRows], np.ndarray]
 
 
@@ -27,20 +27,12 @@ def check_kind(source: SourceRows) -> None:
     told = options.cue or options.cue_column or options.stream or options.no_latency
     timed = source.latencies or options.event_onset_column
     if not (told or timed) and table.find(options.onset_column):
-        shown = Labels.of_cells([(labels, source.wanted)], table.path)
+        shown = Labels([(labels, source.wanted)], table.path)
         raise InputError(
             f"{table.path} is an events file; give the cue's label with {option('cue')}: {shown}. "
             f"Without a cue, use {option('stream', True)}; if each row is a trial, "
             f"{option('cue_column')}, {option('isi_column')} or {option('no_latency', True)}"
         )
-
-
-def _lookup(cells: Cells, names: Names) -> np.ndarray:
-    return np.array([names.get(label_key(text)) for text in cells.texts], object)[cells.codes]
-
-
-def _is_in(cells: Cells, keys: Names | frozenset[str]) -> np.ndarray:
-    return np.array([label_key(text) in keys for text in cells.texts], bool)[cells.codes]
 
 
 @dataclass(frozen=True)
@@ -55,18 +47,15 @@ class Role:
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((self.marks if self.second is None else self.second).values()))
 
-    def marked(self, labels: Cells) -> np.ndarray:
-        return _is_in(labels, self.marks)
-
     def named(self, labels: Cells, rows: np.ndarray) -> np.ndarray:
         """None for a row that is not one of them."""
-        names = _lookup(labels, self.marks)[rows]
+        names = labels.looked_up(self.marks, rows)
         if self.name_column is None or self.second is None:
             return names
-        cells, marked = labels.parsed[self.name_column], self.marked(labels)[rows]
+        cells, marked = labels.parsed[self.name_column], labels.is_in(self.marks, rows)
         if cell := cells.first(rows[marked & cells.missing[rows]]):
             raise cell.refuse(f"this stimulus has no name; {option('where')} can leave it out")
-        return only(_lookup(cells, self.second)[rows], marked)
+        return only(cells.looked_up(self.second, rows), marked)
 
 
 @dataclass(frozen=True)
@@ -81,8 +70,9 @@ class Design:
     events: Role
     omissions: frozenset[str]
 
-    def omitted(self, labels: Cells) -> np.ndarray:
-        return _is_in(labels, self.omissions)
+    @cached_property
+    def outcomes(self) -> frozenset[str]:
+        return self.omissions.union(self.events.marks)
 
     @classmethod
     def of(cls, sources: Sequence[SourceRows], options: TrialOptions, name: object) -> "Design":
@@ -91,12 +81,12 @@ class Design:
 
         def labels(column: str | None, rows: Mask = considered) -> Labels:
             columns = ((s[column] if column else s.labels, rows(s)) for s in sources)
-            return Labels.of_cells(columns, name)
+            return Labels(columns, name)
 
         def role(marks: Names, name_column: str | None) -> Role:
-            if not name_column:
+            if not (marks and name_column):
                 return Role(marks)
-            second = labels(name_column, lambda s: considered(s) & _is_in(s.labels, marks))
+            second = labels(name_column, lambda s: considered(s) & s.labels.is_in(marks))
             return Role(marks, name_column, second.all_but(()))
 
         main, cues = labels(None), {}
@@ -117,13 +107,22 @@ class Design:
         events = {
             key: shown
             for key, shown in picked.items()
-            if shown.casefold() not in _NAMES_OF_OMISSIONS
+            if shown.casefold() not in OMISSION_WORDS
             or (key == shown.casefold() and not options.stream)
         }
+        words = OMISSION_WORDS
+        if options.stream and options.events:
+            words = frozenset({"omission"})
+            for key in sorted(OMISSION_WORDS & main.first.keys() - words - picked.keys()):
+                cell = main.first[key]
+                note(
+                    f"{cell.place}: {cell.text!r} is not listed, so it is no trial; if it marks an "
+                    f"omission, add omission={cell.text} to {option('events')}"
+                )
         design = cls(
             role(cues, options.cue_name_column),
             role(events, options.event_name_column),
-            frozenset(picked.keys() | _NAMES_OF_OMISSIONS) - events.keys() - taken,
+            frozenset(picked.keys() | words) - events.keys() - taken,
         )
         if (count := len(design.events.names)) > MAX_EVENTS:
             raise InputError(

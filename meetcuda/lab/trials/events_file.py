@@ -5,14 +5,17 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from meetcuda.errors import option, warn
+from meetcuda.errors import option
 from meetcuda.lab.trials.clocks import Clock, events_clock
 from meetcuda.lab.trials.design import Design
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.order import on_each_clock
 from meetcuda.lab.trials.rows import REMOVED, RunTrials, SourceRows
-from meetcuda.lab.trials.trial_table import MAX_REPEATS, labelled, other_column
-from meetcuda.storage.spellings import label_key
+from meetcuda.lab.trials.trial_table import labelled
+from meetcuda.storage.notes import note
+
+MAX_REPEATS = 4
+"""A trial keeps the times of this many rows with one other label."""
 
 
 class EventsFile:
@@ -25,14 +28,15 @@ class EventsFile:
     def __init__(self, source: SourceRows, design: Design, others: Mapping[str, str]) -> None:
         self.source, self.design, self.options = source, design, source.options
         labels = self.labels = source.labels
-        self.is_event, self.is_omission = design.events.marked(labels), design.omitted(labels)
+        self.is_event = labels.is_in(design.events.marks)
+        self.is_omission = labels.is_in(design.omissions)
         stimuli = (self.is_event | self.is_omission) & source.wanted
-        self.starts = stimuli if self.options.stream else design.cues.marked(labels)
+        self.starts = stimuli if self.options.stream else labels.is_in(design.cues.marks)
         self.clock: Clock = events_clock(source, np.flatnonzero(self.starts))
         self.unit = self.clock.unit
         self.onsets = self.clock.onsets(np.arange(len(source)))
         self.is_other = ~(self.starts | self.is_event | self.is_omission)
-        names = [others.get(label_key(text), "") for text in labels.texts]
+        names = [others.get(key, "") for key in labels.keys]
         self.others = np.where(self.is_other, np.array(names, object)[labels.codes], "")
 
     def runs(self, rows: np.ndarray) -> Iterator[RunTrials]:
@@ -72,7 +76,7 @@ class EventsFile:
         name = self.options.duration_column
         optional = name == "none" or self.options.stream
         cells = self.source.get(name) if optional else self.source[name]
-        if not cells or cells.missing[rows].all():
+        if name == "none" or not cells or cells.missing[rows].all():
             return np.zeros(len(rows))
         if cell := cells.first(rows[cells.missing[rows]]):
             raise cell.refuse("this cue has no duration and others do, so its end is unknown")
@@ -80,15 +84,14 @@ class EventsFile:
 
     def _cued(self, rows: np.ndarray) -> RunTrials:
         source, labels = self.source, self.labels
-        marks = rows[self.is_omission[rows]]
-        source.leave(marks, "marking an omission")
+        source.leave(rows[self.is_omission[rows]], "marking an omission")
         stimuli = self._in_order(rows[(self.starts | self.is_event)[rows]], source.wanted)
         trial_of = np.cumsum(self.starts[stimuli]) - 1
         cues, is_event = stimuli[self.starts[stimuli]], self.is_event[stimuli]
         early = stimuli[trial_of < 0]
         source.leave(early, np.where(source.wanted[early], "before the first cue", REMOVED))
         if cell := labels.first(early[source.wanted[early]]):
-            warn(f"{cell.place}: left out, as it comes before the first cue")
+            note(f"{cell.place}: left out, as it comes before the first cue")
         events, trial_of = stimuli[is_event & (trial_of >= 0)], trial_of[is_event & (trial_of >= 0)]
 
         # A trial's event is the first that `where` allows. Without any, the trial goes too.
@@ -109,13 +112,20 @@ class EventsFile:
         came, lengths = last != cues, self._cue_durations(cues)
         isi = np.full(len(cues), math.nan)
         isi[came] = self._latencies(last[came], (self.onsets[cues] + lengths)[came])
-        return others | {
+        return others | self._trials(cues, last, isi, lengths)
+
+    def _trials(
+        self, starts: np.ndarray, last: np.ndarray, isi: np.ndarray, lengths: np.ndarray
+    ) -> RunTrials:
+        """`last` is each trial's event, if it has one."""
+        came = self.is_event[last]
+        return {
             "row": last,
-            "cue_row": cues,
-            "cue": self.design.cues.named(labels, cues),
-            "event": self.design.events.named(labels, last),
-            "isi_ms": isi,
-            "onset_ms": self.onsets[cues],
+            "cue_row": starts,
+            "cue": self.design.cues.named(self.labels, starts),
+            "event": self.design.events.named(self.labels, last),
+            "isi_ms": np.where(came, isi, math.nan),
+            "onset_ms": self.onsets[starts],
             "duration_ms": lengths,
             "event_onset_ms": np.where(came, self.onsets[last], math.nan),
             "event_duration_ms": np.where(came, self.clock.lengths(last), math.nan),
@@ -130,7 +140,7 @@ class EventsFile:
                 f"{cell.text!r} follows {self.labels.at(earlier[0]).text!r} with no cue between; "
                 f"pick the events with {option('events')}"
             )
-        warn(
+        note(
             f"{cell.place}: {cell.text!r} follows another event with no cue between, so it "
             f"belongs to no trial; {len(strays)} such left out"
         )
@@ -144,21 +154,14 @@ class EventsFile:
         lengths[came] = self._cue_durations(stimuli[came])
         isi = self._latencies(stimuli, np.append(math.nan, onsets + lengths)[:-1])
         isi[self._after_unlabelled(rows, onsets)] = math.nan
-        return self._other_rows(rows, stimuli, stimuli) | {
-            "row": stimuli,
-            "cue_row": stimuli,
-            "cue": np.full(len(stimuli), None),
-            "event": self.design.events.named(self.labels, stimuli),
-            "isi_ms": np.where(came, isi, math.nan),
-            "onset_ms": onsets,
-            "duration_ms": lengths,
-            "event_onset_ms": np.where(came, onsets, math.nan),
-            "event_duration_ms": np.where(came, lengths, math.nan),
-        }
+        others = self._other_rows(rows, stimuli, stimuli)
+        return others | self._trials(stimuli, stimuli, isi, lengths)
 
     def _after_unlabelled(self, rows: np.ndarray, onsets: np.ndarray) -> np.ndarray:
         """The trials that follow a row with no label, where a stimulus was due."""
-        rows = rows[(self.labels.missing & self.source.wanted & ~np.isnan(self.onsets))[rows]]
+        rows = rows[
+            self.labels.missing[rows] & self.source.wanted[rows] & ~np.isnan(self.onsets[rows])
+        ]
         after = np.searchsorted(onsets, self.onsets[rows])
         inside = (after > 0) & (after < len(onsets))
         if not inside.any():
@@ -168,7 +171,7 @@ class EventsFile:
         due = (since > 0.6 * usual) & (until > 0.6 * usual) & (since + until > 1.5 * usual)
         due &= np.minimum(since, until) < 2 * usual
         if due.any():
-            warn(
+            note(
                 f"{self.labels.at(rows[due][0]).place}: {counted(due.sum(), 'row')} with no label "
                 "stood where a stimulus was due; they were left out, and the next stimulus has no "
                 f"latency. If another column names them, give it as {option('event_column')}"
@@ -177,7 +180,8 @@ class EventsFile:
 
     def _other_rows(self, rows: np.ndarray, starts: np.ndarray, events: np.ndarray) -> RunTrials:
         """When each other label came in each trial, so that any can serve as the response."""
-        rows = rows[((self.others != "") & self.source.allowed & ~np.isnan(self.onsets))[rows]]
+        rows = rows[(self.others[rows] != "") & self.source.allowed[rows]]
+        rows = rows[~np.isnan(self.onsets[rows])]
         columns = {}
         for name in dict.fromkeys(self.others[rows]):
             own = rows[self.others[rows] == name]
@@ -191,6 +195,7 @@ class EventsFile:
             repeat = np.arange(len(trial)) - np.searchsorted(trial, trial)
             for number in np.unique(repeat[(trial >= 0) & (repeat < MAX_REPEATS)]):
                 chosen = (trial >= 0) & (repeat == number)
-                columns[other_column(name, number)] = column = np.full(len(starts), math.nan)
+                column = np.full(len(starts), math.nan)
+                columns[f"{name}_at{number + 1 if number else ''}_ms"] = column
                 column[trial[chosen]] = times[chosen]
         return columns

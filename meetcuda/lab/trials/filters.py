@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError, located, option, warn
+from meetcuda.errors import InputError, located, option
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.options import entries
 from meetcuda.lab.trials.trial_table import TrialTable
-from meetcuda.storage.cells import tidy
+from meetcuda.storage.cells import MISSING, tidy
+from meetcuda.storage.notes import note
 from meetcuda.storage.numbers import parse_quantity
 from meetcuda.storage.sheets import cell_text
 from meetcuda.storage.spellings import label_key
@@ -45,18 +46,17 @@ class Condition(NamedTuple):
         with located(self):
             return _ORDERS[self.relation](numbers, float(parse_quantity(self.value)[0]))
 
-    def of_texts(self, texts: Iterable[str]) -> np.ndarray:
+    def of_keys(self, keys: Iterable[str]) -> np.ndarray:
         patterns = [label_key(tidy(piece)) for piece in (self.value, *re.split("[,|]", self.value))]
-        matches = [
-            key in patterns or any(fnmatchcase(key, pattern) for pattern in patterns)
-            for key in map(label_key, texts)
-        ]
+        # However a file spells what is missing, any of the spellings picks it.
+        patterns += [""] if MISSING.intersection(patterns) else []
+        matches = [key in patterns or any(fnmatchcase(key, p) for p in patterns) for key in keys]
         return np.array(matches, bool) != (self.relation == "!=")
 
     def of_cells(self, cells: Cells, judged: np.ndarray) -> np.ndarray:
         """For each row. Only those that are still `judged` must hold a number."""
         if not self.is_numeric:
-            return self.of_texts(cells.texts)[cells.codes]
+            return self.of_keys(cells.keys)[cells.codes]
         cells.require_numbers(np.flatnonzero(judged & ~cells.missing))
         return self.of_numbers(cells.numbers(np.arange(len(judged))))
 
@@ -75,15 +75,59 @@ def passing(table: TrialTable, condition: Condition) -> np.ndarray:
     values = table[column := table.column(condition.column)]
     if not condition.is_numeric:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        texts = ("n/a" if pd.isna(value) else cell_text(value) for value in distinct.tolist())
-        return condition.of_texts(texts)[codes]
+        keys = ("" if pd.isna(v) else label_key(cell_text(v)) for v in distinct.tolist())
+        return condition.of_keys(keys)[codes]
     if values.dtype == object:
         raise InputError(f"{condition} needs numbers, and the column {column!r} holds text")
     return condition.of_numbers(values)
 
 
-def note_gaps(trials: int) -> None:
-    warn(
-        f"{option('where')} removed {counted(trials, 'trial')} from among the others, so the model "
-        f"never sees them; to only leave them out of a fit, use {option('fit_where')}"
-    )
+def note_gaps(
+    labels: np.ndarray, passes: Iterable[np.ndarray], removed: np.ndarray, runs: list[np.ndarray]
+) -> None:
+    """The participant saw the trials that were `removed` from among the rows of these runs.
+
+    Args:
+        labels: A code for each row that could be a trial, and -1 for the others.
+        passes: For each condition, the rows that meet it.
+    """
+    rows = np.flatnonzero(labels >= 0)
+    for met in passes:
+        rows = rows[met[rows]] if _are_screens(labels[rows], met[rows]) else rows
+    spans = [np.searchsorted(rows[removed[rows]], [r.min(), r.max()]) for r in runs if len(r)]
+    if count := sum(end - start for start, end in spans):
+        note(
+            f"{option('where')} removed {counted(count, 'trial')} from among the others, so the "
+            f"model never sees them; to only leave them out of a fit, use {option('fit_where')}"
+        )
+
+
+def _are_screens(labels: np.ndarray, met: np.ndarray) -> bool:
+    """Whether a condition picks one of each trial's rows: the others only repeat its label."""
+    kept = np.flatnonzero(met)
+    if np.count_nonzero(np.diff(kept) > 1) <= max(2, len(kept) / 2):
+        return False
+    # The label then changes only where a trial begins, which is always as far from the row picked.
+    changes = kept[0] + 1 + np.flatnonzero(np.diff(labels[kept[0] : kept[-1] + 1]))
+    after = np.searchsorted(kept, changes)
+    regular = min(len(set(kept[side] - changes)) for side in (after, after - 1)) <= 1
+    return regular and len(set(after)) == len(after)
+
+
+def waits_across(
+    kept: np.ndarray, breaks: np.ndarray, isi: np.ndarray, onsets: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """The latencies of a stream's `kept` stimuli, each from the last one that is left.
+
+    Args:
+        kept: Rising places in the other arrays, all in one run.
+        breaks: The stimuli that no latency reaches across: a run's first, and any that has none.
+    """
+    waits = isi[kept]
+    for n in np.flatnonzero((np.diff(kept, prepend=-1) > 1) & ~np.isnan(waits + onsets[kept])):
+        last, this = kept[n - 1], kept[n]
+        if n and not breaks[last + 1 : this].any():
+            waits[n] = round(float(onsets[this] - (onsets[last] + lengths[last])), 6)
+        elif n or not breaks[this]:
+            waits[n] = np.nan
+    return waits

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import warn
 from meetcuda.lab.trials.columns import only
 from meetcuda.lab.trials.filters import column_names
 from meetcuda.lab.trials.order import BLOCK
 from meetcuda.lab.trials.rows import RunTrials, SourceRows
 from meetcuda.storage.cells import column_key
+from meetcuda.storage.notes import note
 
 PERSON = re.compile(
     r"(sub|subj|subject|participant|pp|ppt|person|animal|mouse|rat|worker|prolificp?)"
@@ -91,7 +91,7 @@ class Grouping:
             seen: dict[str, str] = {}
             for text in spellings.values():
                 if (other := seen.setdefault(text.casefold(), text)) != text:
-                    warn(
+                    note(
                         f"in {name!r}, {other!r} and {text!r} differ only in case, but count as two"
                     )
 

@@ -4,18 +4,27 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from fnmatch import fnmatchcase
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from rapidfuzz.distance import OSA
 
-from meetcuda.errors import InputError, warn
+from meetcuda.errors import InputError
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.options import entries
 from meetcuda.storage.cells import Cell, tidy
-from meetcuda.storage.spellings import Names, distinct_names, label_key, letters_of, shown_label
+from meetcuda.storage.notes import note
+from meetcuda.storage.spellings import (
+    MAX_COMPARED,
+    Names,
+    distinct_names,
+    label_key,
+    letters_of,
+    shown_label,
+)
 
-OMISSION_WORDS = frozenset({"none", "omission", "omitted", "-"})
+OMISSION_WORDS = frozenset({"none", "omission", "omitted"})
 MAX_SHOWN = 12
 # A code such as S 53 is always one digit from another. It is only likely a typo if it is rare.
 RARE = 2
@@ -44,28 +53,16 @@ def matching(pattern: str, keys: Collection[str]) -> list[str]:
 class Labels:
     """The labels in some cells. The first spelling of each is the one shown."""
 
-    def __init__(self, cells: Iterable[tuple[Cell, int]], source: object) -> None:
-        """Each cell comes with how many rows hold its text."""
+    def __init__(self, columns: Iterable[tuple[Cells, np.ndarray]], source: object) -> None:
+        """Each column comes with a mask of the rows that count."""
         self.source = source
         self.first: dict[str, Cell] = {}
         self.counts: Counter[str] = Counter()
-        for cell, count in cells:
-            if not cell.missing:
-                self.first.setdefault(key := label_key(cell.text), cell)
-                self.counts[key] += count
-
-    @classmethod
-    def of_cells(cls, columns: Iterable[tuple[Cells, np.ndarray]], source: object) -> "Labels":
-        """From columns, each with a mask of the rows that count."""
-
-        def distinct(cells: Cells, rows: np.ndarray) -> Iterator[tuple[Cell, int]]:
-            _, firsts, counts = np.unique(cells.codes[rows], return_index=True, return_counts=True)
-            order = np.argsort(firsts)
-            return zip(map(cells.at, rows[firsts[order]]), counts[order].tolist(), strict=True)
-
-        return cls(
-            (c for cells, mask in columns for c in distinct(cells, np.flatnonzero(mask))), source
-        )
+        for cells, mask in columns:
+            rows = np.flatnonzero(mask & ~cells.missing)
+            self.counts.update(cells.keys[cells.codes[rows]])
+            for row in rows[np.sort(np.unique(cells.codes[rows], return_index=True)[1])]:
+                self.first.setdefault(cells.keys[cells.codes[row]], cells.at(row))
 
     def __str__(self) -> str:
         cells = list(self.first.values())
@@ -80,7 +77,7 @@ class Labels:
             if not (keys := matching(pattern, self.first)):
                 raise InputError(f"{self.source} has no row labelled {pattern!r}; {self}")
             for key in keys:
-                name = merged or self.shown(key)
+                name = merged or shown_label(self.first[key])
                 if names.setdefault(key, name) != name:
                     raise InputError(
                         f"{self.first[key].text!r} would count as both {names[key]!r} and {name!r}"
@@ -90,28 +87,23 @@ class Labels:
     def all_but(self, excluded: Collection[str]) -> Names:
         return distinct_names({k: cell for k, cell in self.first.items() if k not in excluded})
 
-    def shown(self, key: str) -> str:
-        return shown_label(self.first[key])
-
     def note_near_misses(self, used: Collection[str]) -> None:
         """A mistyped label is not picked, which would quietly turn its trial into an omission."""
-        meant = {key: letters_of(key) for key in sorted(used) if key in self.first}
+        # Comparing every pair would take minutes where each row has a label of its own.
+        commonest = [key for key, _ in self.counts.most_common() if key in used][:MAX_COMPARED]
+        meant = [(key, letters_of(key), re.sub(r"\d", "", key)) for key in sorted(commonest)]
         unused = (key for key in self.first if key not in used and key not in OMISSION_WORDS)
-        misses = [(key, label) for key in unused if (label := self._meant(key, meant))]
-        for key, label in misses[:MAX_SHOWN]:
+        misses = ((key, label) for key in unused if (label := self._meant(key, meant)))
+        for key, label in islice(misses, MAX_SHOWN):
             cell = self.first[key]
-            warn(f"{cell.place}: {cell.text!r} is not read as {self.first[label].text!r}")
+            note(f"{cell.place}: {cell.text!r} is not read as {self.first[label].text!r}")
 
-    def _meant(self, key: str, meant: dict[str, str]) -> str | None:
-        letters = letters_of(key)
-        for label, its_letters in meant.items():
-            if self.counts[key] > RARE and re.sub(r"\d", "", key) == re.sub(r"\d", "", label):
+    def _meant(self, key: str, meant: list[tuple[str, str, str]]) -> str | None:
+        letters, words = letters_of(key), re.sub(r"\d", "", key)
+        for label, its_letters, its_words in meant if letters else ():
+            if self.counts[key] > RARE and words == its_words:
                 continue
-            within = len(label) >= SHORTEST_WITHIN and label in key
-            if (
-                within
-                or letters == its_letters != ""
-                or OSA.distance(key, label, score_cutoff=1) <= 1
-            ):
+            alike = letters == its_letters or OSA.distance(key, label, score_cutoff=1) <= 1
+            if alike or (len(label) >= SHORTEST_WITHIN and label in key):
                 return label
         return None

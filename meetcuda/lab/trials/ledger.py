@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, SupportsInt
 
@@ -28,38 +29,29 @@ class Ledger:
     def leave_file(self, name: object, reason: str) -> None:
         self.files_left_out.setdefault(reason, []).append(str(name))
 
-    def leave_sheet(self, name: str, reason: str) -> None:
-        self.sheets_left_out.setdefault(reason, []).append(name)
+    def leave_sheets(self, names: list[str], reason: str) -> None:
+        if names:
+            self.sheets_left_out.setdefault(reason, []).extend(names)
 
     def find(self, sentence: str) -> None:
         if sentence not in self.findings:
             self.findings.append(sentence)
 
     def to_json(self) -> dict[str, Any]:
+        reasons = dict((+self.rows_left_out).most_common())
         return {
             "files": {"used": self.files_used, "left_out": self.files_left_out},
             "sheets": {"used": self.sheets_used, "left_out": self.sheets_left_out},
-            "rows": {
-                "read": self.rows_read,
-                "used": self.rows_used,
-                "left_out": dict((+self.rows_left_out).most_common()),
-            },
+            "rows": {"read": self.rows_read, "used": self.rows_used, "left_out": reasons},
             "findings": self.findings,
         }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Ledger":
-        files, sheets, rows = (stored[part] for part in ("files", "sheets", "rows"))
-        return cls(
-            files["used"],
-            dict(files["left_out"]),
-            list(sheets["used"]),
-            dict(sheets["left_out"]),
-            rows["read"],
-            rows["used"],
-            Counter(rows["left_out"]),
-            list(stored["findings"]),
-        )
+        parts = {part: deepcopy(stored[part]) for part in ("files", "sheets", "rows")}
+        parts["rows"]["left_out"] = Counter(parts["rows"]["left_out"])
+        counts = {f"{part}_{name}": v for part, own in parts.items() for name, v in own.items()}
+        return cls(**counts, findings=list(stored["findings"]))
 
     def lines(self) -> list[str]:
         rows = (+self.rows_left_out).most_common()

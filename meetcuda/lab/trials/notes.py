@@ -2,36 +2,93 @@
 
 import re
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import option, warn
+from meetcuda.errors import InputError, option
 from meetcuda.lab.trials.identity import PERSON
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.order import BLOCK, TRIAL_COUNT
-from meetcuda.lab.trials.trial_table import PREFIX, TrialTable
+from meetcuda.lab.trials.trial_table import PREFIX, RUN, TrialTable
 from meetcuda.limits import MAX_CUES
 from meetcuda.storage.cells import column_key
+from meetcuda.storage.notes import note
 
 _CUE = re.compile(r"(?!.*(dur|time|frame|onset|offset|start|stop|rt$)).*cue.*")
 SHORTEST_COUNT = 10
+TOLERANCE_MS = 2
+"""Times that were rounded to a ms still agree."""
 
 
-def warn_of_oddities(table: TrialTable, options: TrialOptions) -> None:
-    named = [options.event_column, options.isi_column, options.cue_column]
+def note_oddities(table: TrialTable, options: TrialOptions | None) -> None:
+    """`options` is None for a stored table, whose columns have been given their roles."""
+    named = [options.event_column, options.isi_column, options.cue_column] if options else []
     used = {*table.about.by.values(), *(table.find(name) for name in named if name)}
+    for role in () if options else ("cue", "event"):
+        used |= {c for c in table.users_columns if (table[c] == table[role])[table.came].all()}
     keys = {c: column_key(c.removeprefix(PREFIX)) for c in table.users_columns if c not in used}
-    notes = [*(list(_of_people(table, keys)) or _of_restarts(table, keys))]
-    notes += [*_of_cues(table, keys), *_of_latencies(table, options), *_of_first_rows(table)]
+    people = _of_people(table, keys | {"participant": "participant"})
+    notes = [*islice(chain(people, _of_restarts(table, keys)), 1), *_of_waits(table)]
+    notes += _of_first_rows(table)
+    notes += [*_of_cues(table, keys), *_of_latencies(table, options)] if options else []
     if (omitted := (~table.came).sum()) > len(table) / 2:
-        notes.append(
-            f"{omitted:,} of {len(table):,} trials are omissions; if that is wrong, check "
-            f"{option('events')} and {option('where')}"
+        remedy = f"if that is wrong, check {option('events')} and {option('where')}"
+        notes.append(f"{omitted:,} of {len(table):,} trials are omissions; {remedy}")
+    for message in notes:
+        note(message)
+
+
+def note_contradictions(table: TrialTable) -> None:
+    """The times of a stored table say some things twice, and an edit may change only one."""
+    onset, isi, event = table["onset_ms"], table["isi_ms"], table["event_onset_ms"]
+    end, later = onset + table["duration_ms"], ~table.starts(*RUN)
+    stray = event - np.where(np.isnan(isi), np.fmax(event, onset), end + isi)
+    wrong = {"'event_onset_ms' is not 'onset_ms' plus 'duration_ms' plus 'isi_ms'": stray}
+    if table.about.stream:
+        stray = np.fmin(np.abs(event - end - isi), np.abs(event - onset))
+        wrong = {"'event_onset_ms' is not 'onset_ms'": stray}
+        stray = np.where(later, onset - np.roll(end, 1) - isi, np.nan)
+        # A stream may instead have had a column of latencies, which then starts with one.
+        if not table.timed[~later].any() or np.mean(np.abs(stray) <= TOLERANCE_MS) > 0.5:
+            wrong["'isi_ms' is not the time since the last stimulus ended, by 'onset_ms'"] = stray
+    wrong["'onset_ms' is before the last trial's"] = np.fmin(np.diff(onset, prepend=0), 0) * later
+    for column, *_ in table.other_labels.values():
+        stray = np.fmin(table[column] - onset, 0) + np.fmax(table[column] - _next_onsets(table), 0)
+        if np.count_nonzero(stray) > np.isfinite(table[column]).sum() / 2:
+            wrong["the times of the other labels lie outside their trials, by 'onset_ms'"] = stray
+    for problem, stray in wrong.items():
+        if len(trials := np.flatnonzero(np.abs(stray) > TOLERANCE_MS)):
+            first = f"trial {table['trial'][trials[0]]} of group {table['group'][trials[0]]}"
+            note(f"on {counted(len(trials), 'trial')} from {first}, {problem}; mend one of them")
+
+
+def _next_onsets(table: TrialTable) -> np.ndarray:
+    """NaN where no later trial follows on the same clock."""
+    onsets = np.roll(np.where(table.starts(*RUN), np.nan, table["onset_ms"]), -1)
+    return np.where(onsets > table["onset_ms"], onsets, np.nan)
+
+
+def _of_waits(table: TrialTable) -> Iterator[str]:
+    """An event comes before the next trial does, and only a clock rises on every trial."""
+    late = np.flatnonzero(table["event_onset_ms"] > _next_onsets(table) + TOLERANCE_MS)
+    steps = np.diff(table["isi_ms"][table.timed])
+    rises = len(steps) >= SHORTEST_COUNT and np.mean(steps > 0) >= 1 - 1 / SHORTEST_COUNT
+    remedy = f"if it is a clock, give it as {option('event_onset_column')}"
+    if rises and table.about.design != "events":
+        message = f"the latencies in {table.about.latency_column!r} keep rising; {remedy}"
+        if len(late) > len(steps) / 2:
+            raise InputError(f"{table.about.source}: {message}")
+        yield message
+    elif table.timed.any() and not table["isi_ms"][table.timed].any():
+        yield f"every latency is 0; check the durations, or use {option('no_latency', True)}"
+    elif len(late):
+        yield (
+            f"{table.place(late[0])}: on {counted(len(late), 'trial')} the event comes after the "
+            "next trial's onset; check the latencies, the onsets and their units"
         )
-    for note in notes:
-        warn(note)
 
 
 def _most_values(table: TrialTable, column: str) -> int:
@@ -52,9 +109,8 @@ def _of_people(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
 def _of_restarts(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
     """A count or a clock that starts again may be another block, or another person."""
     # An inherited file serves several runs, each from its first row.
-    within = ~table.starts("group", "file") & ~(
-        table.starts("session", "run") & (np.diff(table["row"], prepend=0) <= 0)
-    )
+    inherited = table.starts("session", "run") & (np.diff(table["row"], prepend=0) <= 0)
+    within = ~table.starts("group", "file") & ~inherited
     restarts = {"the clock": within & table.starts("run")}
     for column, key in keys.items():
         if table[column].dtype != object and not BLOCK.fullmatch(key):
@@ -64,13 +120,14 @@ def _of_restarts(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
             counts = (steps[within] == 1).sum() >= (1 - 1 / SHORTEST_COUNT) * within.sum()
             if named and not back.any() and steps[within].any():
                 return
-            restarts |= (
-                {f"the count in {column.removeprefix(PREFIX)!r}": back} if named or counts else {}
-            )
+            if named or counts:
+                restarts[f"the count in {column.removeprefix(PREFIX)!r}"] = back
     for what, back in ((what, back) for what, back in restarts.items() if back.any()):
-        changing = [c for c in keys if _changes_only_at(table, c, back, within)]
+        changes = {column: table.starts(column) & within for column in keys}
+        changing = [c for c, at in changes.items() if at.any() and not (at & ~back).any()]
         blocks = [c for c in changing if BLOCK.fullmatch(keys[c])]
-        if blocks and _tells_apart(table, blocks, back | ~within):
+        firsts = table.frame.loc[back | ~within, ["group", "file", *blocks]]
+        if blocks and not firsts.duplicated().any():  # one person has each block once
             return
         suspects = [c.removeprefix(PREFIX) for c in changing if c not in blocks]
         if suspects or what == "the clock" or TRIAL_COUNT.search(column_key(what)):
@@ -80,17 +137,6 @@ def _of_restarts(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
                 f"{what} starts again {counted(back.sum(), 'time')}{where}, and one model runs on "
                 f"through all; if these are different people, add {by}"
             )
-            return
-
-
-def _changes_only_at(table: TrialTable, column: str, back: np.ndarray, within: np.ndarray) -> bool:
-    changes = table.starts(column) & within
-    return bool(changes.any()) and not (changes & ~back).any()
-
-
-def _tells_apart(table: TrialTable, blocks: list[str], firsts: np.ndarray) -> bool:
-    """One person has each block once."""
-    return not table.frame.loc[firsts, ["group", "file", *blocks]].duplicated().any()
 
 
 def _of_cues(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
@@ -100,35 +146,27 @@ def _of_cues(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
     for column, key in keys.items():
         if _CUE.fullmatch(key) and 1 < _most_values(table, column) <= MAX_CUES:
             heading = column.removeprefix(PREFIX)
-            yield (
-                f"all trials count as one cue; if the column {heading!r} tells cues apart, add "
-                f"{option(name, heading)}"
-            )
+            remedy = f"if the column {heading!r} tells cues apart, add {option(name, heading)}"
+            yield f"all trials count as one cue; {remedy}"
 
 
 def _of_first_rows(table: TrialTable) -> Iterator[str]:
     """A row of units under the header reads as an omission after a cue of its own."""
-    if table.about.design != "rows":
-        return
-    counts = pd.Series(table["cue"]).value_counts()
-    for row in np.flatnonzero(table.starts("file") & ~table.came)[:1]:
-        if counts.get(table["cue"][row]) == 1 and counts.median() > 2:
-            yield (
-                f"{table.place(row)} is read as an omission after the cue {table['cue'][row]!r}, "
-                f"which no other trial has; if it is no trial, drop it with {option('where')}"
-            )
+    counts, rows = pd.Series(table["cue"]).value_counts(), table.starts("file") & ~table.came
+    alone = [row for row in np.flatnonzero(rows) if counts.get(table["cue"][row]) == 1]
+    if table.about.design == "rows" and alone and counts.median() > 2:
+        yield (
+            f"{table.place(alone[0])} is an omission after the cue {table['cue'][alone[0]]!r}, "
+            f"which no other trial has; if it is no trial, drop it with {option('where')}"
+        )
 
 
 def _of_latencies(table: TrialTable, options: TrialOptions) -> Iterator[str]:
-    heading, latencies = table.about.latency_column, pd.Series(table["isi_ms"]).dropna()
-    if latencies.empty:
-        if not options.no_latency:
-            yield (
-                "there are no latencies, so only which event comes is modelled, with no timing "
-                f"columns; {option('isi_column')} names a column of them, and "
-                f"{option('no_latency', True)} says that there are none"
-            )
-    elif not latencies.any():
-        yield f"every latency is 0; check the durations, or use {option('no_latency', True)}"
+    heading = table.about.latency_column
+    if not (table.timed.any() or options.no_latency):
+        yield (
+            "there are no latencies, so only which event comes is modelled, with no timing "
+            f"columns; name them with {option('isi_column')}, or use {option('no_latency', True)}"
+        )
     elif "frame" in heading.casefold() and not (options.frame_rate or options.isi_codes):
         yield f"{heading!r} is read as times; if it counts frames, add {option('frame_rate')}"

@@ -129,6 +129,12 @@ class TrialOptions:
         return list(filter(None, (*names, self.event_onset_column)))
 
     @property
+    def design(self) -> str:
+        if self.stream:
+            return "transitions" if self.transitions else "stream"
+        return "events" if self.is_events_file else "rows"
+
+    @property
     def is_events_file(self) -> bool:
         """Whether cues and events stand in rows of their own."""
         return bool(self.cue) and not self.cue_column

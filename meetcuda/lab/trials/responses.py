@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from meetcuda.errors import InputError, option, warn
+from meetcuda.errors import InputError, option
 from meetcuda.lab.trials.columns import NO_RESPONSE, only
 from meetcuda.lab.trials.labels import matching, patterns
 from meetcuda.lab.trials.ledger import counted, listing
-from meetcuda.lab.trials.trial_table import TrialTable, build_table, labelled
+from meetcuda.lab.trials.trial_table import TrialTable, labelled
+from meetcuda.storage.notes import note
 from meetcuda.storage.numbers import parse_quantity
 from meetcuda.storage.sheets import cell_text
 from meetcuda.storage.spellings import label_key
@@ -95,7 +96,7 @@ def _in_stream(
             columns[chosen], onsets[chosen] = which, time
     open_ended = sum(len(own) > 1 for own in choices) > len(pressed) / 2
     if of is None and open_ended and len(pressed) < asked.sum() / 2:
-        warn(
+        note(
             "most presses could answer more than one stimulus; if only one kind asked for a "
             f"response, name it with {option('of')}"
         )
@@ -122,29 +123,11 @@ def press_delays(table: TrialTable, presses: Presses, origin: str | None) -> np.
 
 def count_presses(table: TrialTable, presses: Presses) -> None:
     """The rows that answered a trial are used after all."""
-    ledger = table.ledger
-    for label, count in pd.Series(presses.label).value_counts().items():
-        moved = min(int(count), ledger.rows_left_out[labelled(label)])
-        if "response" not in table.frame:
-            ledger.rows_left_out[labelled(label)] -= moved
-            ledger.rows_used += moved
-
-
-def with_responses(
-    table: TrialTable,
-    response: str,
-    origin: str | None = None,
-    of: str | None = None,
-    window: tuple[float, float] | None = None,
-) -> TrialTable:
-    """With the columns `response` and `rt_ms`, if the response is logged as rows."""
-    if (names := response_labels(table, response)) is None:
-        return table
-    presses = match_presses(table, names, of, in_ms(window, table))
-    columns = {name: table[name] for name in table.frame}
-    columns |= {"response": presses.name, "rt_ms": press_delays(table, presses, origin)}
-    count_presses(table, presses)
-    return build_table(columns, table.about, table.ledger)
+    if "response" not in table.frame:
+        for label, count in pd.Series(presses.label).value_counts().items():
+            moved = min(int(count), table.ledger.rows_left_out[labelled(label)])
+            table.ledger.rows_left_out[labelled(label)] -= moved
+            table.ledger.rows_used += moved
 
 
 def in_ms(window: tuple[float, float] | None, table: TrialTable) -> tuple[float, float] | None:
@@ -166,7 +149,7 @@ def numbers_in(table: TrialTable, column: str, missing: tuple[str, ...] = ()) ->
     values, keys = table[column], set(map(label_key, missing))
     if values.dtype == object:
         values = np.array([_number(table, column, n, keys) for n in range(len(table))])
-    values = np.where(np.isin(values, [_code(key) for key in keys]), math.nan, values)
+    values = np.where(np.isin(values, pd.to_numeric(list(keys), errors="coerce")), math.nan, values)
     coded = np.isin(values, MISS_CODES)
     real = values[~coded & ~np.isnan(values)]
     if coded.any() and len(real):
@@ -181,13 +164,6 @@ def numbers_in(table: TrialTable, column: str, missing: tuple[str, ...] = ()) ->
     # Times whose cells name their unit count in seconds, unless the heading names one too.
     in_cells = table.unit_of(column) == "ms" and not re.search(r"ms|milli", column, re.I)
     return values / 1000 if in_cells else values
-
-
-def _code(key: str) -> float:
-    try:
-        return float(key)
-    except ValueError:
-        return math.nan
 
 
 def _number(table: TrialTable, column: str, trial: int, missing: set[str]) -> float:

@@ -1,9 +1,11 @@
-"""Writes the table of trials, and takes it back, perhaps mended in pandas or R."""
+"""Writes the table of trials, and takes it back, perhaps mended in pandas or R.
+
+Its visible cells are the truth. The sidecar or the attrs add only names and the ledger.
+"""
 
 import json
 import re
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,46 +14,30 @@ import numpy as np
 import pandas as pd
 
 from meetcuda.errors import InputError, check_known, option
+from meetcuda.lab.trials import trial_table
 from meetcuda.lab.trials.columns import Cells, ParsedTable
-from meetcuda.lab.trials.filters import column_names, conditions, note_gaps, passing
+from meetcuda.lab.trials.filters import column_names, conditions, note_gaps, passing, waits_across
 from meetcuda.lab.trials.labels import OMISSION_WORDS, Labels
 from meetcuda.lab.trials.ledger import Ledger
+from meetcuda.lab.trials.notes import note_contradictions
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.rows import REMOVED
-from meetcuda.lab.trials.trial_table import (
-    COLUMNS,
-    DESIGNS,
-    OTHER_COLUMN,
-    PREFIX,
-    SETTING_COLUMNS,
-    TIMES,
-    About,
-    TrialTable,
-    build_table,
-    described,
-    narrowed,
-    previous_stimuli,
-)
-from meetcuda.storage.cells import CellTable, Row
+from meetcuda.lab.trials.trial_table import BIDS_PATH, TIMES, About, TrialTable, narrowed
+from meetcuda.limits import MAX_EVENTS, check_limit
+from meetcuda.storage.cells import CellTable, Row, parse_heading
 from meetcuda.storage.files import write_json
 from meetcuda.storage.formats import TRIALS
+from meetcuda.storage.sheets import cell_text
 from meetcuda.storage.spellings import label_key
 from meetcuda.storage.tables import from_text, write_frame
 from meetcuda.task.schedule import MS_PER_UNIT
 
 HEADER = ("group", "trial", "event", "isi_ms", "design")
 """The columns by which the table is known."""
-_STILL_APPLY = (
-    "by",
-    "keep",
-    "where",
-    "time_scale",
-    "no_latency",
-    "max_latency",
-    "sheet",
-    "encoding",
-)
-_TEXT = ("participant", "session", "file", "response")
+_STILL_APPLY = re.compile("by|keep|where|time_scale|no_latency|max_latency|sheet|encoding")
+_TEXT = ("participant", "session", "file", "response", "unit", "design", BIDS_PATH)
+Arrays = dict[str, np.ndarray]
+_LENGTHS = ("isi_ms", "duration_ms", "event_duration_ms")
 
 
 def is_stored(table: CellTable) -> bool:
@@ -59,9 +45,13 @@ def is_stored(table: CellTable) -> bool:
 
 
 def save_trials(table: TrialTable, path: Path) -> None:
-    frame = table.to_frame()
-    write_frame(path, table.frame, exact=True)
-    write_json(path.with_suffix(".json"), {"columns": described(table.frame)} | frame.attrs)
+    """A cell that had its unit keeps it."""
+    frame = table.frame.copy()
+    for name, unit in table.about.units.items():
+        if not parse_heading(0, name).unit:
+            frame[name] = [None if np.isnan(v) else f"{cell_text(v)} {unit}" for v in table[name]]
+    write_frame(path, frame, exact=True)
+    write_json(path.with_suffix(".json"), {"columns": table.described()} | table.to_frame().attrs)
 
 
 def sidecar_of(path: Path) -> Mapping[str, Any]:
@@ -75,143 +65,155 @@ def sidecar_of(path: Path) -> Mapping[str, Any]:
 
 
 def from_stored(table: CellTable, attrs: Mapping[str, Any], options: TrialOptions) -> TrialTable:
-    """The table alone is enough. Its attrs or sidecar add the names for outputs, and the ledger."""
-    for field in fields(options):
-        if field.name not in _STILL_APPLY and getattr(options, field.name) != field.default:
-            raise InputError(
-                f"{table.path} is a table from `meetcuda trials`, which is already read; leave "
-                f"out {option(field.name)}"
-            )
+    given = [f.name for f in fields(options) if getattr(options, f.name) != f.default]
+    if needless := [option(name) for name in given if not _STILL_APPLY.fullmatch(name)]:
+        what = "a table from `meetcuda trials`, which is already read"
+        raise InputError(f"{table.path} is {what}; leave out {needless[0]}")
     if stored := attrs.get("meetcuda", {}):
         TRIALS.check(stored, table.path)
     rows = [Row(row.number, [from_text(cell) for cell in row.cells]) for row in table.rows]
     headings = [c._replace(heading=from_text(c.heading), unit="") for c in table.columns]
     parsed = ParsedTable(replace(table, rows=rows, columns=headings, _found={}), TIMES)
-    columns = _columns(parsed, stored)
-    about = _about(parsed, columns, stored)
+    columns, units = _columns(parsed, stored)
     order = np.lexsort((columns["trial"], columns["group"]))
-    for row in order[1:][
-        (np.diff(columns["trial"][order]) == 0) & (np.diff(columns["group"][order]) == 0)
-    ][:1]:
-        raise parsed["trial"].at(row).refuse("its group has two trials with this number")
+    repeats = (np.diff(columns["trial"][order]) == 0) & (np.diff(columns["group"][order]) == 0)
+    if cell := parsed["trial"].first(order[1:][repeats]):
+        raise cell.refuse("its group has two trials with this number; give each person a group")
     columns = {name: values[order] for name, values in columns.items()}
     ledger = Ledger(1, rows_read=len(order) + sum(table.skipped.values()), rows_used=len(order))
     ledger.rows_left_out.update(table.skipped)
     if "ledger" in attrs and stored.get("trials") == len(order) and not options.where:
         ledger = Ledger.from_json(attrs["ledger"])
-    return _with_options(build_table(columns, about, ledger), options)
+    whole = TrialTable.build(columns, _about(table.path, columns, units, stored), ledger)
+    note_contradictions(whole)
+    return _with_options(whole, options)
 
 
-def _columns(parsed: ParsedTable, stored: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _columns(parsed: ParsedTable, stored: Mapping[str, Any]) -> tuple[Arrays, dict[str, str]]:
+    """Each column's values, and the units of the user's."""
     rows, present = np.arange(len(parsed)), {c.heading: parsed[c] for c in parsed.table.columns}
-    numbers = np.array([row.number for row in parsed.table.rows])
-    columns: dict[str, np.ndarray] = {
-        name: np.full(len(rows), np.nan if name in TIMES else None) for name in COLUMNS
-    }
-    columns |= {"run": np.ones_like(rows), "row": numbers}
-    columns["file"][:] = parsed.table.path.name
+    columns = {n: np.full(len(rows), np.nan if n in TIMES else None) for n in trial_table.COLUMNS}
+    columns |= {"run": np.ones_like(rows), "row": np.array([r.number for r in parsed.table.rows])}
+    columns["file"][:], units = parsed.table.path.name, {}
     for name, cells in present.items():
         given = rows[~cells.missing]
         if name in ("group", "trial", "run", "row"):
             columns[name] = narrowed(cells.require_numbers(rows))
-        elif name in (*TIMES, "rt_ms", "channel") or (
-            OTHER_COLUMN.fullmatch(name) and not name.startswith(PREFIX)
-        ):
-            cells.require(given, cells.numbers(given), signed=name != "isi_ms")
-            columns[name] = cells.numbers(rows)
+        elif name in (*TIMES, "rt_ms", "channel") or trial_table.other_label(name):
+            cells.require(given, cells.ms(given, "ms"), signed=name not in _LENGTHS)
+            columns[name] = cells.ms(rows, "ms")
         elif name in ("cue", "event"):
-            columns[name] = _names(cells, stored.get("events", []) if name == "event" else [])
-        elif name in (*_TEXT, *SETTING_COLUMNS, *stored.get("text", ())):
+            columns[name] = _names(cells, present, stored.get("events", []))
+        elif name in (*_TEXT, *stored.get("text", ())) or not (typed := cells.typed(rows)):
             columns[name] = cells.verbatim(rows)
-        elif name:
-            typed = cells.typed(rows)
-            columns[name] = narrowed(typed[0]) if typed else cells.verbatim(rows)
-    came = ~pd.isna(columns["event"])
+        else:
+            columns[name] = narrowed(typed[0])
+            units[name] = typed[1] or stored.get("units", {}).get(name)
+    columns.pop("", None)  # R's row names, or the index of pandas
     for name in ("isi_ms", "event_onset_ms", "event_duration_ms"):
-        columns[name] = np.where(came, columns[name], np.nan)
+        columns[name] = np.where(pd.isna(columns["event"]), np.nan, columns[name])
     if 0 < (lacking := pd.isna(columns["cue"])).sum() < len(rows):
         raise parsed["cue"].at(rows[lacking][0]).refuse("this trial has no cue, and others do")
-    return columns
+    # Earlier releases kept the paths of inherited runs in the sidecar.
+    if places := stored.get("places"):
+        runs = zip(columns["participant"], columns["session"], columns["run"], strict=True)
+        paths = [places.get(f"{who}/{session or ''}/{run}") for who, session, run in runs]
+        columns[BIDS_PATH] = np.where(pd.isna(paths), columns["file"], np.array(paths, object))
+    return columns, {name: unit for name, unit in units.items() if unit}
 
 
-def _names(cells: Cells, known: list[str]) -> np.ndarray:
-    labels = Labels.of_cells([(cells, np.ones(len(cells.codes), bool))], cells.table.path)
-    spelled = {label_key(name): name for name in known}
-    # A label such as "none" is an event only if it was one when the table was made.
-    channels = cells.parsed.get("channel") if cells.column.heading == "event" else None
-    omissions = OMISSION_WORDS if channels else frozenset()
-    if channels:
-        omissions -= {label_key(text) for text in cells.texts[cells.codes[~channels.missing]]}
-    names = labels.all_but(omissions - spelled.keys()) | spelled
-    return np.array([names.get(label_key(text)) for text in cells.texts], object)[cells.codes]
+def _names(cells: Cells, present: Mapping[str, Cells], events: Collection[str]) -> np.ndarray:
+    spelled = {label_key(name): name for name in events if cells.column.heading == "event"}
+    omissions = set(OMISSION_WORDS) - spelled.keys() if cells.column.heading == "event" else set()
+    # "none" was modelled if it has a channel, and the files' own column has it on just these rows.
+    for word in omissions & set(cells.keys):
+        rows = cells.is_in([word])
+        echoes = sum((other.is_in([word]) == rows).all() for other in present.values())
+        if echoes > 1 and "channel" in present and not present["channel"].missing[rows].all():
+            omissions.remove(word)
+    labels = Labels([(cells, ~cells.missing)], cells.table.path)
+    return cells.looked_up(labels.all_but(omissions) | spelled)
 
 
-def _about(parsed: ParsedTable, columns: dict[str, np.ndarray], stored: Mapping[str, Any]) -> About:
-    def setting(name: str, known: Any) -> str:
-        values = Counter(filter(None, columns.get(name, ["ms"])))
-        if len(values) != 1:
-            raise InputError(f"{parsed.table.path}: the column {name!r} must hold one value")
-        check_known(name, value := next(iter(values)), known)
-        return value
-
-    came = ~pd.isna(columns["event"])
-    if not came.any():
-        raise InputError(f"{parsed.table.path}: no trial has an event")
-    channels = pd.Series(columns.get("channel", np.zeros(len(came)))[came])
-    seen = channels.groupby(columns["event"][came]).median().sort_values(kind="stable").index
-    events = list(dict.fromkeys([*stored.get("events", ()), *seen]))
-    known: dict[str, Any] = {
-        field.name: stored[field.name] for field in fields(About) if field.name in stored
-    }
-    if not stored:
-        people, groups = set(columns["participant"]), set(columns["group"])
-        by = ["participant"] * (None not in people) + ["group"] * (len(groups) > len(people))
-        in_bids = all(
-            re.fullmatch(r"sub-[^/]+/(.+/)?sub-.+\.tsv", f or "") for f in set(columns["file"])
-        )
-        known = {"source": parsed.table.path.name, "bids": in_bids}
-        known["by"] = {name: name for name in by if len(groups) > 1 or in_bids}
-    for name in ("by", "keep"):
-        known[name] = {k: column for k, column in known.get(name, {}).items() if column in columns}
-    known |= {"unit": setting("unit", MS_PER_UNIT), "design": setting("design", DESIGNS)}
-    known["events"] = events
-    return About(**known)
+def _events(columns: Arrays, stored: Mapping[str, Any]) -> list[str]:
+    """By their channels. An event that was typed into a few of another's rows comes last."""
+    trials = pd.DataFrame({"event": columns["event"], "channel": columns.get("channel", np.nan)})
+    events = trials.groupby("event")["channel"].agg(["median", "size"])
+    events = events.sort_values("size", ascending=False, kind="stable")
+    events["late"] = events["median"].duplicated() | events["median"].isna()
+    seen = list(events.sort_values(["late", "median", "event"]).index)
+    # An event that was asked for, and came in no trial, has no cell to show it.
+    written, unseen = stored.get("events", []), stored.get("unseen", [])
+    return written if [name for name in written if name not in unseen] == seen else seen
 
 
-def _with_options(table: TrialTable, options: TrialOptions) -> TrialTable:
-    about, kept = table.about, np.ones(len(table), bool)
+def _about(path: Path, columns: Arrays, units: dict[str, str], stored: Mapping[str, Any]) -> About:
+    def setting(name: str, default: Any = None) -> Any:
+        if len(values := set(pd.Series(columns.get(name, []), dtype=object).dropna())) > 1:
+            raise InputError(f"{path}: the column {name!r} must hold one value")
+        return values.pop() if values else default
+
+    check_known("unit", unit := setting("unit", "ms"), MS_PER_UNIT)
+    check_known("design", design := setting("design"), trial_table.DESIGNS)
+    scale = setting(trial_table.TIME_SCALE, stored.get("time_scale"))
+    paths = set(columns.get(BIDS_PATH, columns["file"]))
+    in_bids = all(re.fullmatch(r"sub-[^/]+/(.+/)?sub-.+\.tsv", file or "") for file in paths)
+    by = {name: column for name, column in stored.get("by", {}).items() if column in columns}
+    keep = {name: column for name, column in stored.get("keep", {}).items() if column in columns}
+
+    def kinds(*names: str) -> int:
+        return len(pd.DataFrame({name: columns[name] for name in names}).drop_duplicates()) or 1
+
+    # The column `group` says who gets a fresh model. The other columns only name its groups.
+    by = {name: column for name, column in by.items() if kinds("group", column) == kinds("group")}
+    named = None not in columns["participant"] and kinds("group", "participant") == kinds("group")
+    if in_bids or (named and not by and kinds("group") > 1):
+        by = {"participant": "participant"} | by
+    if kinds(*by.values()) < kinds("group", *by.values()):
+        by["group"] = "group"
+    known = {name: stored[name] for name in ("latency_column", "left_out") if name in stored}
+    source, events = stored.get("source", path.name), _events(columns, stored)
+    return About(source, events, unit, design, by, keep, scale, in_bids, units, **known)
+
+
+def _selected(table: TrialTable, options: TrialOptions) -> np.ndarray:
+    kept, passes = np.ones(len(table), bool), []
     for condition in conditions(options.where):
-        if not (kept := kept & passing(table, condition)).any():
-            raise InputError(f"no trial of {about.source} has {condition}")
+        passes.append(passing(table, condition))
+        if not (kept := kept & passes[-1]).any():
+            raise InputError(f"no trial of {table.about.source} has {condition}")
     if not kept.all():
         table.ledger.rows_used = int(kept.sum())
         table.ledger.rows_left_out[REMOVED] = int((~kept).sum())
-        spans = (np.flatnonzero(kept[run]) for run in table.runs)
-        if cut := sum(np.ptp(own) + 1 - len(own) for own in spans if len(own)):
-            note_gaps(int(cut))
-        table = table.where(kept)
-    by, keep = (
-        getattr(about, name)
-        | {n: table.column(n) for n in column_names(getattr(options, name), table.find)}
-        for name in ("by", "keep")
-    )
-    if "run" in by and by["run"] == "run" and table.frame["session"].notna().all():
+        labels = pd.factorize(table["cue" if table.about.design == "events" else "event"])[0]
+        note_gaps(labels, passes, ~kept, [r.start + np.flatnonzero(kept[r]) for r in table.runs])
+    return np.flatnonzero(kept)
+
+
+def _with_options(whole: TrialTable, options: TrialOptions) -> TrialTable:
+    rows, about = _selected(whole, options), whole.about
+    by = about.by | {name: whole.column(name) for name in column_names(options.by, whole.find)}
+    keep = about.keep | {n: whole.column(n) for n in column_names(options.keep, whole.find)}
+    if by.get("run") == "run" and whole.frame["session"].notna().all():
         by = {"session": "session"} | by
     for column in by.values():
-        for trial in np.flatnonzero(pd.isna(table[column]))[:1]:
-            raise InputError(f"{table.place(trial, column)}: this trial is in no group")
+        if len(lacking := rows[pd.isna(whole[column][rows])]):
+            raise InputError(f"{whole.place(lacking[0], column)}: this trial is in no group")
     keys = list(dict.fromkeys(["group", *by.values()]))
-    group = table.frame.groupby(keys, sort=False).ngroup().to_numpy() + 1
-    order = np.argsort(group, kind="stable")
-    columns = {name: table[name][order] for name in table.frame} | {"group": group[order]}
-    about = replace(about, by=by, keep=keep, time_scale=options.time_scale or about.time_scale)
+    group = whole.frame.iloc[rows].groupby(keys, sort=False).ngroup().to_numpy() + 1
+    rows = rows[np.argsort(group, kind="stable")]
+    columns = {name: whole[name][rows] for name in whole.frame} | {"group": np.sort(group)}
+    if not (came := set(columns["event"]) - {None}):
+        raise InputError(f"{about.source}: no trial has an event")
+    check_limit(f"kinds of event in {about.source}", len(came), MAX_EVENTS)
+    events = [name for name in about.events if name in came or not options.where]
+    scale = options.time_scale or about.time_scale
+    about = replace(about, events=events, by=by, keep=keep, time_scale=scale)
+    if about.stream:
+        runs = TrialTable.build(columns, about, whole.ledger).runs
+        breaks = whole.starts(*trial_table.RUN) | (whole.came & ~whole.timed)
+        times = [whole[name] for name in ("isi_ms", "onset_ms", "duration_ms")]
+        columns["isi_ms"] = np.concatenate([waits_across(rows[r], breaks, *times) for r in runs])
     limit = (options.max_latency or np.inf) * MS_PER_UNIT[about.unit]
     columns["isi_ms"][(columns["isi_ms"] > limit) | options.no_latency] = np.nan
-    if about.stream and group.max() > len(table.groups):
-        # A fresh model has seen no stimulus to wait from.
-        firsts = np.append(True, np.diff(columns["group"]) != 0)
-        columns["isi_ms"][firsts & ~np.isnan(columns["onset_ms"])] = np.nan
-    if about.design == "transitions":
-        runs = build_table(columns, about, table.ledger).runs
-        columns["cue"] = previous_stimuli(columns["event"], np.array([run.start for run in runs]))
-    return build_table(columns, about, table.ledger)
+    return TrialTable.build(columns, about, whole.ledger)

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from meetcuda.errors import InputError, check_known, located, option, warn
+from meetcuda.errors import InputError, check_known, located, option
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.limits import MAX_CUES, MAX_TRIALS, check_limit
 from meetcuda.model.parameters import LOG_TIME_PRESETS, Parameters
+from meetcuda.storage.notes import note
 from meetcuda.task.schedule import LOG_LONGEST_MS, MS_PER_UNIT, Schedule, on_log_scale
 
 OUTLYING = 5
@@ -55,7 +56,7 @@ def choose_time_scale(table: TrialTable, p: Parameters, given: float | str | Non
         check_known("time scale", given, ["log"])
         _fitting(0, p)
         if len(beyond := np.flatnonzero(table["isi_ms"] > LOG_LONGEST_MS)):
-            warn(
+            note(
                 f"{table.place(beyond[0])}: the logarithmic time scale ends at "
                 f"{_shown(table, LOG_LONGEST_MS)}, so the latency counts as that on "
                 f"{counted(len(beyond), 'trial')}; if these are breaks, set {option('max_latency')}"
@@ -81,7 +82,7 @@ def _note_stray(table: TrialTable, p: Parameters, scale: float) -> bool:
     outlying = longest > OUTLYING * most > 0 and len(latencies) >= 10
     if not (outlying or (sets_the_scale and len(latencies) * RARE >= 0.5)):
         return False
-    warn(
+    note(
         f"{table.place(trial)}: this latency, {_shown(table, longest)}, is far longer than most, "
         f"and would compress all the others; if it is a break, set {option('max_latency')}"
     )
@@ -91,7 +92,7 @@ def _note_stray(table: TrialTable, p: Parameters, scale: float) -> bool:
 def _note_blur(table: TrialTable, p: Parameters, scale: float) -> None:
     low, high = np.quantile(table["isi_ms"][table.timed], [RARE, 1 - RARE], method="nearest")
     if scale < 1 and max(JITTER_MS, JITTER_SHARE * high) < high - low < p.event_ms / scale / 3:
-        warn(
+        note(
             f"the latencies run from {_shown(table, low)} to {_shown(table, high)}, and at this "
             f"time scale an event's window is {_shown(table, p.event_ms / scale)} long, so the "
             "model can hardly tell them apart; shorten event_ms, or lengthen post_cue_ms"
@@ -143,7 +144,7 @@ def note_jitter(schedules: Sequence[Schedule], p: Parameters) -> None:
         changes = np.concatenate([[], *(np.abs(np.diff(latencies)) for latencies in seen.values())])
         if len(changes) and changes.mean() > p.event_ms / 4:
             steady = option("preset", "steady")
-            warn(
+            note(
                 "the latencies vary from trial to trial, and at this learning_rate_when the model "
                 f"may predict their timing worse than by predicting nothing; use {steady}"
             )

@@ -5,16 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meetcuda.errors import InputError, located, option, warn
-from meetcuda.lab.trials.clocks import Clock, rows_clock
+from meetcuda.errors import InputError, located, option
+from meetcuda.lab.trials.clocks import Clock, least_gap, rows_clock
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.design import Design
+from meetcuda.lab.trials.filters import waits_across
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.options import TrialOptions, entries
 from meetcuda.lab.trials.order import counters, in_trial_order
 from meetcuda.lab.trials.rows import REMOVED, RunTrials, SourceRows
+from meetcuda.lab.trials.trial_table import labelled
 from meetcuda.limits import MAX_TRIALS, check_limit
 from meetcuda.storage.cells import tidy
+from meetcuda.storage.notes import note
 from meetcuda.storage.numbers import as_ms, parse_quantity
 from meetcuda.storage.spellings import label_key
 
@@ -31,11 +34,10 @@ class TrialRows:
         check_limit(f"trials in {source.table.path}", int(source.wanted.sum()), MAX_TRIALS)
         source.leave(np.flatnonzero(~source.wanted), REMOVED)
         self._refuse_summary(rows := np.flatnonzero(source.wanted))
-        self.cues, self.events = np.full((2, len(source)), None)
-        rows = self._without_screens(self._with_cues(rows))
+        self.cues = np.full(len(source), None)
+        rows = self._stimuli(rows) if source.options.stream else self._without_screens(rows)
         self.is_trial = np.isin(np.arange(len(source)), rows)
-        self.events[rows] = design.events.named(source.labels, rows)
-        came = rows[design.events.marked(source.labels)[rows]]
+        came = rows[source.labels.is_in(design.events.marks, rows)]
 
         self.isi = np.full(len(source), math.nan)
         self.unit: str = self.options.unit or "s"
@@ -44,7 +46,7 @@ class TrialRows:
             self.clock = self._between_clocks(rows, came)
             return
         if cells := source.latencies:
-            empty = source.labels.among([""])
+            empty = source.labels.empty
             if cell := source.labels.first(rows[(empty & ~cells.missing)[rows]]):
                 raise cell.refuse("it is empty but has a latency; write 'none' for an omission")
             self.isi[came] = _latencies(cells, came, self.options)
@@ -55,8 +57,22 @@ class TrialRows:
         labels = self.source.labels
         cell = labels.first(rows[-1:])
         word = cell.text.casefold() if cell else ""
-        if cell and word.rstrip(":") in SUMMARY_WORDS and labels.among([word])[rows].sum() == 1:
+        if cell and word.rstrip(":") in SUMMARY_WORDS and labels.is_in([word], rows).sum() == 1:
             raise cell.refuse(f"{cell.text!r} looks like a summary; delete the row")
+
+    def _stimuli(self, rows: np.ndarray) -> np.ndarray:
+        """In a stream, a row is a trial only if its label is an event's or an omission's."""
+        labels = self.source.labels
+        is_stimulus = labels.is_in(self.design.outcomes, rows)
+        others, blank = rows[~is_stimulus], rows[labels.missing[rows]]
+        self.source.leave(others, np.where(labels.missing[others], "without a label", labelled("")))
+        # A screen that came with every stimulus would be as common as they are.
+        if 0 < len(blank) < is_stimulus.sum() / 2:
+            note(
+                f"{labels.at(blank[0]).place}: {counted(len(blank), 'row')} with no label, left "
+                "out; in a stream, write 'omission' for an omission"
+            )
+        return rows[is_stimulus]
 
     def _with_cues(self, rows: np.ndarray) -> np.ndarray:
         if not (cells := self.source.get(self.options.cue_column)):
@@ -65,14 +81,14 @@ class TrialRows:
         if cell := cells.first(rows[unexplained[rows]]):
             raise cell.refuse(f"this trial has no cue; {option('where')} can leave such rows out")
         self.cues[rows] = self.design.cues.named(cells, rows)
-        others = rows[~self.design.cues.marked(cells)[rows]]
+        others = rows[~cells.is_in(self.design.cues.marks, rows)]
         reasons = np.where(cells.missing[others], "without a cue", "with another cue")
         self.source.leave(others, reasons)
         return np.setdiff1d(rows, others)
 
     def _without_screens(self, rows: np.ndarray) -> np.ndarray:
         """A row with no event may be an omission, or a screen of instructions between trials."""
-        source, labels = self.source, self.source.labels
+        source, labels, rows = self.source, self.source.labels, self._with_cues(rows)
         blank = labels.missing[rows] & (not self.options.cue_column)
         for cells in filter(None, (source.latencies, source.get(self.options.onset_column))):
             blank &= cells.missing[rows]
@@ -87,9 +103,9 @@ class TrialRows:
             screens = blank_rows[np.any(lacking, axis=0) | np.all(repeated, axis=0)]
         else:
             screens = blank_rows if self._shows_screens(trials, blank_rows) else blank_rows[:0]
-            if len(screens) or labels.among([""])[blank_rows].any():
+            if len(screens) or labels.empty[blank_rows].any():
                 taken = "left out, as screens between" if len(screens) else "taken as omissions in"
-                warn(
+                note(
                     f"{labels.at(blank_rows[0]).place}: {counted(len(blank_rows), 'row')} with no "
                     f"event, {taken} the trials; write 'none' for an omission, and use "
                     f"{option('where')} for what is no trial"
@@ -100,7 +116,7 @@ class TrialRows:
     def _shows_screens(self, trials: np.ndarray, blank: np.ndarray) -> bool:
         """Whether omissions have a word of their own, or blank rows a column of their own."""
         columns = (self.source[column].missing for column in self.source.table.columns)
-        return bool(self.design.omitted(self.source.labels)[trials].any()) or any(
+        return bool(self.source.labels.is_in(self.design.omissions, trials).any()) or any(
             missing[trials].all() and not missing[blank].all() for missing in columns
         )
 
@@ -123,20 +139,35 @@ class TrialRows:
 
     def runs(self, rows: np.ndarray) -> Iterator[RunTrials]:
         """From one group's rows, the trials on each clock."""
+        listed = self.source.labels.is_in(self.design.outcomes, rows)
+        removed = rows[(listed | (self.options.events is None)) & ~self.source.wanted[rows]]
         if not len(rows := rows[self.is_trial[rows]]):
             return
         onsets = self.clock.onsets(rows) if self.clock else np.full(len(rows), math.nan)
         if self.clock and 0 < (lacking := np.isnan(onsets)).sum() < len(rows):
-            warn(
+            note(
                 f"{self.clock.cells.at(rows[lacking][0]).place}: {counted(lacking.sum(), 'trial')} "
                 "without an onset; the formats bids and glm need them all"
             )
-        for places in in_trial_order(self.source, rows, onsets, self.isi[rows]):
-            yield self._trials(rows[places], onsets[places])
+        clock, least = self.clock.cells if self.clock else None, least_gap(self.isi[rows])
+        for places in in_trial_order(self.source, rows, clock, onsets, least):
+            trials = self._trials(rows[places], onsets[places])
+            if self.options.stream and len(removed) and (np.diff(places) > 0).all():
+                trials["isi_ms"] = self._across(removed, trials)
+            yield trials
+
+    def _across(self, removed: np.ndarray, trials: RunTrials) -> np.ndarray:
+        """A stream's latencies once the rows of some stimuli are `removed`."""
+        rows = trials["row"]
+        after_gap = np.diff(np.searchsorted(removed, rows), prepend=0) > 0
+        kept = np.arange(len(rows)) + np.cumsum(after_gap)
+        times = np.full((3, kept[-1] + 1), math.nan)
+        times[:, kept] = trials["isi_ms"], trials["onset_ms"], trials["duration_ms"]
+        return waits_across(kept, np.zeros(times.shape[1], bool), *times)
 
     def _trials(self, rows: np.ndarray, onsets: np.ndarray) -> RunTrials:
         """A row's onset is when its latency starts, or in a stream, when its stimulus does."""
-        isi, came = self.isi[rows], self.design.events.marked(self.source.labels)[rows]
+        isi, came = self.isi[rows], self.source.labels.is_in(self.design.events.marks, rows)
         at_once = np.isnan(isi) | (self.options.stream and not self.options.event_onset_column)
         lengths = self.clock.lengths(rows) * at_once if self.clock else onsets
         event_onsets = np.where(came, np.where(at_once, onsets, onsets + isi), math.nan)
@@ -144,10 +175,10 @@ class TrialRows:
             "row": rows,
             "cue_row": rows,
             "cue": self.cues[rows],
-            "event": self.events[rows],
+            "event": self.design.events.named(self.source.labels, rows),
             "isi_ms": isi,
             "onset_ms": onsets,
-            "duration_ms": lengths,
+            "duration_ms": lengths * 0 if self.options.duration_column == "none" else lengths,
             "event_onset_ms": event_onsets,
             "event_duration_ms": np.where(came, lengths, math.nan),
         }

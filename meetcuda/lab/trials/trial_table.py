@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -19,8 +19,8 @@ from meetcuda.task.schedule import MS_PER_UNIT
 
 START, OMITTED = "(start)", "(omission)"
 PREFIX = "source_"
-MAX_REPEATS = 4
-"""A trial keeps the times of this many rows with one other label."""
+RUN = ("group", "participant", "session", "run")
+"""A new run begins where any of these columns changes."""
 DESIGNS = ("events", "rows", "stream", "transitions")
 COLUMNS = {
     "participant": "Whose trial it is, as the files name them.",
@@ -42,20 +42,18 @@ RESPONSE_COLUMNS = {
     "response": "The label of the row that answered this trial.",
     "rt_ms": "That row's time from the event, or if so asked, from the cue.",
 }
-# These come last. They let the table stand alone once pandas or R has dropped its attrs.
-SETTING_COLUMNS = {
+TIME_SCALE, BIDS_PATH = "model_time_scale", "bids_path"
+# These let the table stand alone once pandas or R has dropped its attrs.
+LAST_COLUMNS = {
     "channel": "The place of the event's readout, from 1.",
     "unit": "The unit of time for regressors.",
     "design": f"How the files were laid out: {', '.join(DESIGNS)}.",
+    TIME_SCALE: "The time scale that was asked for.",
+    BIDS_PATH: "Where the run's events file would stand, if it were not inherited.",
 }
-OWN_COLUMNS = COLUMNS | RESPONSE_COLUMNS | SETTING_COLUMNS
+OWN_COLUMNS = COLUMNS | RESPONSE_COLUMNS | LAST_COLUMNS
 TIMES = [name for name in COLUMNS if name.endswith("_ms")]
 OTHER_COLUMN = re.compile(r"(.+)_at[2-9]?_ms")
-
-
-def other_column(label: str, repeat: int) -> str:
-    """The column of the times at which another label came for the first time, or the second."""
-    return f"{label}_at{repeat + 1 if repeat else ''}_ms"
 
 
 def other_label(column: str) -> str | None:
@@ -81,7 +79,6 @@ class About:
     Attributes:
         by, keep: For each name as the user gave it, its column here.
         bids: Whether it came from a BIDS folder.
-        places: Of runs whose table is inherited, the path that each would have had.
         units: Of the user's columns whose cells had one.
         left_out: Why each participant of a BIDS folder who was left out could not be read.
     """
@@ -94,7 +91,6 @@ class About:
     keep: dict[str, str] = field(default_factory=dict)
     time_scale: float | str | None = None
     bids: bool = False
-    places: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     latency_column: str = "isi_ms"
     left_out: dict[str, str] = field(default_factory=dict)
@@ -102,10 +98,6 @@ class About:
     @property
     def stream(self) -> bool:
         return self.design in ("stream", "transitions")
-
-
-def place_key(participant: object, session: object, run: object) -> str:
-    return f"{participant}/{'' if pd.isna(session) else session}/{run}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +108,24 @@ class TrialTable:
     about: About
     ledger: Ledger
     _arrays: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def build(cls, columns: Mapping[str, np.ndarray], about: About, ledger: Ledger) -> "TrialTable":
+        """From arrays in the order of learning. It fills in the columns that follow from others."""
+        group, channels = columns["group"], {name: n + 1.0 for n, name in enumerate(about.events)}
+        settings = {"unit": about.unit, "design": about.design, TIME_SCALE: about.time_scale}
+        values = {name: own for name, own in columns.items() if name not in settings}
+        values |= {name: np.full(len(group), v, object) for name, v in settings.items() if v}
+        values["trial"] = np.arange(len(group)) - np.searchsorted(group, group) + 1
+        values["channel"] = np.array([channels.get(event, math.nan) for event in values["event"]])
+        if about.design == "transitions":
+            previous = np.roll(np.where(pd.isna(values["event"]), OMITTED, values["event"]), 1)
+            values["cue"] = np.where(_changes(values[name] for name in RUN), START, previous)
+        names = [*COLUMNS, *RESPONSE_COLUMNS, *(n for n in values if n not in OWN_COLUMNS)]
+        frame = {
+            name: as_series(values[name]) for name in (*names, *LAST_COLUMNS) if name in values
+        }
+        return cls(pd.DataFrame(frame), about, ledger)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -131,8 +141,7 @@ class TrialTable:
 
     def starts(self, *columns: str) -> np.ndarray:
         """True for each trial on which one of these columns changes."""
-        codes = np.array([pd.factorize(self[name])[0] for name in columns])
-        return np.append(True, np.diff(codes).any(axis=0))
+        return _changes(self[name] for name in columns)
 
     def _spans(self, *columns: str) -> list[slice]:
         firsts = np.flatnonzero(self.starts(*columns)).tolist()
@@ -144,7 +153,7 @@ class TrialTable:
 
     @cached_property
     def runs(self) -> list[slice]:
-        return self._spans("group", "participant", "session", "run")
+        return self._spans(*RUN)
 
     @cached_property
     def came(self) -> np.ndarray:
@@ -191,15 +200,21 @@ class TrialTable:
         heading = (column or self.about.latency_column).removeprefix(PREFIX)
         return f"{self['file'][trial]}, row {self['row'][trial]}, column {heading!r}"
 
-    def where(self, kept: np.ndarray) -> "TrialTable":
-        return replace(self, frame=self.frame[kept].reset_index(drop=True))
-
     def to_frame(self) -> pd.DataFrame:
         frame = self.frame.copy()
         texts = [c for c in self.users_columns if self[c].dtype == object]
         about = TRIALS.stamp() | asdict(self.about) | {"trials": len(self), "text": texts}
+        about["unseen"] = sorted(set(self.about.events) - set(self["event"]))
+        del about["time_scale"]  # it has a column
         frame.attrs = {"meetcuda": about, "ledger": self.ledger.to_json()}
         return frame
+
+    def described(self) -> dict[str, Any]:
+        """The sidecar's entry for each column."""
+        meanings = dict.fromkeys(self.users_columns, "From the experiment's own files.")
+        for label, columns in self.other_labels.items():
+            meanings |= dict.fromkeys(columns, f"When a row labelled {label} came in this trial.")
+        return {column: {"Description": (meanings | OWN_COLUMNS)[column]} for column in self.frame}
 
     def summary(self) -> list[str]:
         """What was understood, for the user to check."""
@@ -221,20 +236,8 @@ class TrialTable:
         ]
 
 
-def build_table(columns: Mapping[str, np.ndarray], about: About, ledger: Ledger) -> TrialTable:
-    """From arrays in the order of learning. It numbers the trials, and adds the settings."""
-    group, channels = columns["group"], {name: n + 1.0 for n, name in enumerate(about.events)}
-    derived = {
-        "trial": np.arange(len(group)) - np.searchsorted(group, group) + 1,
-        "channel": np.array([channels.get(event, math.nan) for event in columns["event"]]),
-        "unit": np.full(len(group), about.unit, object),
-        "design": np.full(len(group), about.design, object),
-    }
-    values = dict(columns) | derived
-    first = [name for name in (*COLUMNS, *RESPONSE_COLUMNS) if name in values]
-    names = [*first, *(name for name in values if name not in OWN_COLUMNS), *SETTING_COLUMNS]
-    frame = pd.DataFrame({name: as_series(values[name]) for name in names})
-    return TrialTable(frame, about, ledger)
+def _changes(columns: Iterable[np.ndarray]) -> np.ndarray:
+    return np.append(True, np.diff([pd.factorize(values)[0] for values in columns]).any(axis=0))
 
 
 def as_series(values: np.ndarray) -> pd.Series:
@@ -245,27 +248,3 @@ def narrowed(numbers: np.ndarray) -> np.ndarray:
     """Integers, if that is what all of them are."""
     whole = (np.abs(numbers) < 1e15).all() and (numbers == np.round(numbers)).all()
     return numbers.astype(np.int64) if whole else numbers
-
-
-def identities(texts: np.ndarray) -> np.ndarray:
-    """Plain whole numbers become numbers; 007 and 1.10 stay text."""
-    whole = all(re.fullmatch(r"0|[1-9][0-9]{0,14}", text) for text in set(texts))
-    return texts.astype(np.int64) if whole else texts
-
-
-def previous_stimuli(events: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """The cues of a design with transitions. `firsts` marks each run's first trial."""
-    cues = np.roll(np.where(pd.isna(events), OMITTED, events), 1)
-    cues[firsts] = START
-    return cues
-
-
-def described(frame: pd.DataFrame) -> dict[str, Any]:
-    """The sidecar's entry for each column."""
-
-    def meaning(column: str) -> str:
-        if label := other_label(column):
-            return f"When a row labelled {label} came in this trial."
-        return OWN_COLUMNS.get(column, "From the experiment's own files.")
-
-    return {column: {"Description": meaning(column)} for column in frame}
