@@ -161,6 +161,7 @@ def test_a_bids_folder_with_one_unreadable_participant(cli, dataset):
         "2 groups by participant, with 4 runs" in printed,
     ) == (1, True, True)
     assert sorted(path.name for path in out.iterdir()) == [
+        ".bidsignore",
         "dataset_description.json",
         "sub-00",
         "sub-02",

@@ -26,8 +26,8 @@ ENDINGS = {
 """Each format's desc- label and suffix."""
 DESCRIPTION = "dataset_description.json"
 IGNORED = ".bidsignore"
-# The validator allows desc- on the events of EEG and the like, but not on those of a scan.
-_NOT_IN_BIDS = re.compile(r"(^|/)(func|pet|perf|anat|dwi)/[^/]*_events$|_regressors$")
+# The validator allows desc- on the events of EEG and the like, but not of a scan or a split.
+_NOT_IN_BIDS = re.compile(r"/(func|pet|perf|anat|dwi)/|_split-|_(regressors|stim)$")
 # PyBIDS takes a sidecar's keys as tags, and refuses one that is also an entity of the file's name.
 _ENTITIES = re.compile(
     "subject|session|task|run|acquisition|ceagent|direction|reconstruction|echo|desc|recording|"
@@ -212,7 +212,7 @@ def _label(cell: Any) -> Any:
 
 
 def _plain(value: object) -> str:
-    return re.sub(r"[\W_]", "", str(value))[:40]
+    return re.sub(r"[\W_]", "", str(value).removesuffix(".0"))[:40]
 
 
 def _by_run(table: pd.DataFrame, recordings: Sequence[RunFacts]) -> list[pd.DataFrame]:
