@@ -44,6 +44,12 @@ def test_closed_loop():
     assert script(EXAMPLES / "closed_loop.py").count("It expects the event") == 4
 
 
+def test_own_rule():
+    found = numbers(script(EXAMPLES / "own_rule.py"))
+    assert found[::2] == [0.2, 0.5, 0.8]
+    assert found[1::2] == pytest.approx(found[::2], abs=0.06)
+
+
 def test_train_in_stages():
     before, after = numbers(script(EXAMPLES / "train_in_stages.py"))
     assert after < 0.35 < 0.65 < before

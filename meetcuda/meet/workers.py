@@ -14,14 +14,19 @@ from meetcuda.machine import available_memory, core_count
 from meetcuda.meet.job import Job
 from meetcuda.meet.setup import Setup
 from meetcuda.meet.stretches import run_batch, working_bytes
+from meetcuda.model.parameters import network_key
 from meetcuda.simulation.threads import as_finished, thread_count
 
 # Jobs of this many shapes may wait for their batches to fill, which bounds a sweep's memory.
 MAX_OPEN_BATCHES = 16
 
 
-def in_batches(jobs: Iterable[Job], limit: Callable[[Setup], int]) -> Iterator[list[Job]]:
-    """Group jobs that one kernel call can serve, at most `limit(setup)` of them."""
+def in_batches(
+    jobs: Iterable[Job],
+    limit: Callable[[Setup], int],
+    has_room: Callable[[list[Job]], bool] = lambda batch: False,
+) -> Iterator[list[Job]]:
+    """Group jobs that one kernel call can serve, `limit(setup)` of them or while there is room."""
     filling: dict[object, tuple[int, list[Job]]] = {}
     for job in jobs:
         setup = job.setup
@@ -30,7 +35,7 @@ def in_batches(jobs: Iterable[Job], limit: Callable[[Setup], int]) -> Iterator[l
             filling[kind] = (limit(setup), [])
         size, batch = filling[kind]
         batch.append(job)
-        if len(batch) >= size:
+        if len(batch) >= size and not has_room(batch):
             yield filling.pop(kind)[1]
         elif len(filling) > MAX_OPEN_BATCHES:
             yield filling.pop(next(iter(filling)))[1]
@@ -78,6 +83,14 @@ class Workers:
     def batch_limit(self, setup: Setup) -> int:
         return self.backend.batch_limit(working_bytes(setup, self.backend) + setup.result_bytes(1))
 
+    def has_room(self, batch: list[Job]) -> bool:
+        """For one more. Runs of one seed share their weights, so more fit than `batch_limit`."""
+        setup, size = batch[0].setup, len(batch) + 1
+        wirings = {job.setup.network or (job.seed, network_key(job.parameters())) for job in batch}
+        saved = 2 * setup.shape.weight_bytes * (len(batch) - len(wirings)) // size
+        each = working_bytes(setup, self.backend) + setup.result_bytes(1) - saved
+        return size <= self.backend.batch_limit(each)
+
     def run(
         self,
         jobs: Iterable[Job],
@@ -103,7 +116,7 @@ class Workers:
             )
             return batch
 
-        batches = in_batches(jobs, self.batch_limit)
+        batches = in_batches(jobs, self.batch_limit, self.has_room)
         # A batch waits behind each thread, so that none idles while a result is stored.
         in_flight = 2 * self.threads if self.backend.threaded else threads
         with as_finished(ThreadPoolExecutor(threads), work, batches, in_flight, stop) as results:

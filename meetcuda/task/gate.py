@@ -8,6 +8,9 @@ from meetcuda.model.parameters import Parameters
 from meetcuda.model.rules import Rule
 from meetcuda.task.trials import OMISSION, UNTIMED, Trials
 
+# Under eligibility traces, the height of the one pulse. It is tuned on Figure 7's schedule.
+PULSE = 0.5
+
 
 class Gate(NamedTuple):
     """Times are (trials,), in steps from the cue's end. The rest are (trials, channels).
@@ -54,7 +57,7 @@ def gate_by_step(gate: Gate, p: Parameters, rule: Rule, factor: np.ndarray) -> n
         # rule under a gate that rises through the trial. Products round alike on every machine.
         decay = np.full(p.post_cue_steps, 1 - p.dt_ms / p.eligibility_ms)
         decay[0] = 1
-        pulse = gate.after * factor[:, -1:]
+        pulse = PULSE * gate.after * factor[:, -1:]
         return pulse[:, None] * np.cumprod(decay)[::-1, None]
     step = np.arange(p.post_cue_steps)
     part = (step >= gate.onset[:, None]).astype(int) + (step >= gate.offset[:, None])

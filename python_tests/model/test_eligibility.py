@@ -30,7 +30,7 @@ def test_one_pulse_applies_what_is_left_of_each_trace(backend, tau):
             teacher = (np.arange(2) == int(event)) & (float(isi) <= time < float(isi) + 10)
             error = teacher - 1 / (1 + np.exp(-r @ phi))
             eligible = eligible * (1 - 1 / tau) + np.outer(r, error)
-        phi += 10 * eligible * (np.arange(2) == int(event))
+        phi += 0.5 * 10 * eligible * (np.arange(2) == int(event))
         np.testing.assert_allclose(run.weights.sel(pathway="when")[index].T, phi, atol=1e-3)
 
 
