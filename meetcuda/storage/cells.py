@@ -129,7 +129,7 @@ class CellTable:
         check_event_name(text.replace(NUL, "\0"), "a cue or an event")
         if not self.guessed_encoding or text.isascii():
             return text
-        advice = "save the file as UTF-8, or name its encoding with --encoding"
+        advice = f"save the file as UTF-8, or name its encoding with {option('encoding')}"
         if re.search(r"\ufffd|[ÂÃ][^\x00-\x7f]|[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}", text):
             raise InputError(f"{text!r} is not in a Western code page; {advice}")
         note(f"{self.path}: read {text!r} as Windows-1252; if wrong, {advice}")

@@ -15,6 +15,7 @@ FORWARD = {
     "Target.OnsetTime": 9000 + 2500 * np.arange(N),
     "onset": 2.5 * np.arange(N),
     "timestamp": pd.date_range("2020-01-01", periods=N, freq="3s").astype(str),
+    "flip": 3.1 * np.arange(N),
     "block": np.arange(N) // 10,
 }
 # Each design's options, and the rows that one trial takes.
@@ -43,7 +44,7 @@ def test_one_count_does_not_overrule_another_clock_or_count(witness, recwarn):
 
 
 def test_rows_are_sorted_where_all_agree():
-    by_speed = trials(response_time=SHUFFLED / 50, **FORWARD).sort_values("response_time")
+    by_speed = trials(response_time=SHUFFLED**3 / 5e4, **FORWARD).sort_values("response_time")
     for frame in (by_speed, by_speed.drop(columns="onset")):
         assert meetcuda.trials(frame).item.tolist() == list(range(N))
 

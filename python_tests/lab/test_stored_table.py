@@ -73,6 +73,12 @@ def test_an_edited_event_beats_its_channel_and_the_attrs(rows, label, events):
         assert meetcuda.trials(stored).attrs["meetcuda"]["events"] == events
 
 
+def test_restyled_headings_do_not_hide_the_table():
+    table = meetcuda.trials(cued(), **CUED)
+    restyled = bare(table).rename(columns=lambda name: name.replace("_", " ").title())
+    pd.testing.assert_frame_equal(meetcuda.trials(restyled)[WHAT_HAPPENED], table[WHAT_HAPPENED])
+
+
 def test_a_label_none_that_was_modelled_stays_an_event():
     table = meetcuda.trials(cued(["tone", "none"] * 3), cue="cue", events="tone,none")
     assert meetcuda.trials(bare(table)).event.tolist() == ["tone", "none"] * 3

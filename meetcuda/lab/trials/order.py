@@ -22,6 +22,7 @@ _BLOCK_COUNT = re.compile(
 _WITNESS = re.compile(
     r"(?!.*(resp|response|reaction)time)"
     r".*(onset|offset|start|stop|clock|elapsed|time|date|sample|order|count|trial|thisn).*"
+    r"|(live)?row|seq|sequence|position|presentation"
 )
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d:\d\d.*")
 LEAST_ROWS_ON_A_CLOCK = 4
@@ -119,7 +120,11 @@ def _stand_together(codes: np.ndarray) -> bool:
 def _witness(
     source: SourceRows, rows: np.ndarray, order: np.ndarray, restarts: int
 ) -> Cells | None:
-    """A clock or count that runs forward through the rows, and would not in this order."""
+    """A clock or count that runs forward through the rows, and would not in this order.
+
+    Args:
+        restarts: How often it may start again. None may, if the order is that of the onsets.
+    """
     if (np.diff(order) > 0).all():
         return None
     for cells in _named(source, _BLOCK_COUNT):
@@ -127,13 +132,17 @@ def _witness(
         goes_back = _steps_back(numbers[order]) > _steps_back(numbers)
         if _stand_together(codes) and (goes_back or not _stand_together(codes[order])):
             return cells
-    for cells in _named(source, _WITNESS):
+    for cells in (source[column] for column in source.table.columns):
         values = cells.numbers(rows)
         if all(map(_TIMESTAMP.fullmatch, texts := cells.texts[cells.codes[rows]])):
             values = np.unique(texts, return_inverse=True)[1].astype(float)
-        rising, back = (np.diff(values[~np.isnan(values)]) > 0).sum(), _steps_back(values)
-        runs_forward = rising > len(rows) / 2 and back <= restarts
-        if runs_forward and _steps_back(values[order]) > back and cells is not source.latencies:
+        steps, back = np.diff(values[~np.isnan(values)]), _steps_back(values)
+        if (steps > 0).sum() <= len(rows) / 2 or back > restarts or cells is source.latencies:
+            continue
+        # Whatever its name, a clock has even steps, unlike a sorted measure, and not all are 1.
+        is_clock = len(steps) >= 10 and steps.min() >= np.median(steps) / 10 and (steps != 1).any()
+        is_named = _WITNESS.fullmatch(column_key(cells.column.name))
+        if (is_named or (is_clock and restarts)) and _steps_back(values[order]) > back:
             return cells
     return None
 
@@ -201,4 +210,5 @@ def _fit_one_clock(source: SourceRows, rows: np.ndarray, parts: list[np.ndarray]
     columns = (source[c].codes[rows] for c in source.table.columns)
     was_sorted = any(len(parts) <= len(set(c)) < len(c) / 2 and _stand_together(c) for c in columns)
     evener = np.log(merged).std() < 0.95 * np.log(within).std()
-    return was_sorted and evener and merged.min() > np.median(merged) / 5
+    # The more trials two clocks have, the closer the closest two of them fall.
+    return was_sorted and evener and merged.min() > np.median(merged) / max(5, len(rows) / 16)

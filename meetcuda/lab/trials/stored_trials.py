@@ -24,7 +24,7 @@ from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.rows import REMOVED
 from meetcuda.lab.trials.trial_table import BIDS_PATH, TIMES, About, TrialTable, narrowed
 from meetcuda.limits import MAX_EVENTS, check_limit
-from meetcuda.storage.cells import CellTable, Row, parse_heading
+from meetcuda.storage.cells import CellTable, Row, column_key, parse_heading
 from meetcuda.storage.files import write_json
 from meetcuda.storage.formats import TRIALS
 from meetcuda.storage.sheets import cell_text
@@ -41,7 +41,17 @@ _LENGTHS = ("isi_ms", "duration_ms", "event_duration_ms")
 
 
 def is_stored(table: CellTable) -> bool:
-    return set(HEADER) <= {column.heading for column in table.columns}
+    return set(HEADER) <= set(_headings(table))
+
+
+def _headings(table: CellTable) -> list[str]:
+    """A tool that restyles all headings, as to "Event Onset Ms", does not hide ours."""
+    headings = [from_text(column.heading) for column in table.columns]
+    keys = list(map(column_key, headings))
+    if "event_onset_ms" not in headings and {"eventonsetms", "channel", "design"} <= set(keys):
+        for name in (name for name in trial_table.OWN_COLUMNS if column_key(name) in keys):
+            headings[keys.index(column_key(name))] = name
+    return headings
 
 
 def save_trials(table: TrialTable, path: Path) -> None:
@@ -72,7 +82,7 @@ def from_stored(table: CellTable, attrs: Mapping[str, Any], options: TrialOption
     if stored := attrs.get("meetcuda", {}):
         TRIALS.check(stored, table.path)
     rows = [Row(row.number, [from_text(cell) for cell in row.cells]) for row in table.rows]
-    headings = [c._replace(heading=from_text(c.heading), unit="") for c in table.columns]
+    headings = [parse_heading(*pair)._replace(unit="") for pair in enumerate(_headings(table))]
     parsed = ParsedTable(replace(table, rows=rows, columns=headings, _found={}), TIMES)
     columns, units = _columns(parsed, stored)
     order = np.lexsort((columns["trial"], columns["group"]))
