@@ -36,7 +36,9 @@ nav:
   - index.md
   - model.md
   - interface.md
+  - experiments.md
   - own-trials.md
+  - trials-reference.md
   - fitting.md
   - anticipation.md
   - simulator.md
@@ -45,5 +47,6 @@ nav:
   - scorecard.md
   - performance.md
   - cuda.md
+  - kernels.md
   - architecture.md
   - reference.md

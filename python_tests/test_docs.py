@@ -102,7 +102,7 @@ def unexplained(text, column, names):
         ("model.md", "parameter", meetcuda.Parameters.model_fields),
         ("interface.md", "variable", [*STACKABLE, "jitter"]),
         ("own-trials.md", "column", set(MEANINGS) - {"trial_type", "modulation"}),
-        ("own-trials.md", "column", OWN_COLUMNS),
+        ("trials-reference.md", "column", OWN_COLUMNS),
     ],
     ids=["parameters", "results", "regressors", "trials"],
 )

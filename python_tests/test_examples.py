@@ -62,9 +62,19 @@ def test_richer_tasks():
 
 
 def test_neuromodulator(tmp_path):
-    errors = numbers(script(EXAMPLES / "neuromodulator.py"))
-    assert (len(errors), (tmp_path / "neuromodulator.png").exists()) == (7, True)
-    assert errors[0] < 0.15
+    rows = [numbers(line) for line in script(EXAMPLES / "neuromodulator.py").splitlines()]
+    assert (len(rows), (tmp_path / "neuromodulator.png").exists()) == (7, True)
+    assert rows[0][0] < 0.15 < 0.2 < rows[-1][0]
+    assert all(error < 0.11 for row in rows for error in row[1:]), "with eligibility traces"
+
+
+def test_proposed_experiments(tmp_path):
+    lines = script(EXAMPLES / "proposed_experiments.py").splitlines()[1:]
+    trials, identity = zip(*([float(x) for x in line.split()[-2:]] for line in lines), strict=True)
+    untreated, doubled, tenth, shut = trials
+    assert 0.5 * untreated < doubled < untreated < 0.6 * tenth < shut == 100
+    assert max(identity) - min(identity) < 0.01
+    assert (tmp_path / "proposed_experiments.png").exists()
 
 
 def test_foreperiod_effects(tmp_path):
