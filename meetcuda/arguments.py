@@ -71,6 +71,8 @@ def switch(name: str, value: Any) -> bool:
 
 def indices(what: str, values: Any, limit: int) -> list[int]:
     """Whole numbers. Python would take a mask's True and False for 1 and 0."""
+    if isinstance(values, Mapping):
+        raise InputError(f"the {what} must be a list of whole numbers, not a mapping")
     numbers = listed(what, values, limit)
     if any(isinstance(number, bool) for number in numbers):
         raise InputError(

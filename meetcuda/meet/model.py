@@ -52,7 +52,8 @@ class Model(Guarded):
     """A network with what it has learned. Training in stages gives the same bits as one run.
 
     Between two stages you can assign to `parameters`, `rule`, `network` and `seed`. What it has
-    learned carries over, and a change that would lose it is refused.
+    learned carries over, and a change that would lose it is refused. So a trained model keeps its
+    network under a new seed, which gives only new pauses, events and noise.
 
     Args:
         seed: It fixes the network, the pauses and the events.
@@ -131,7 +132,7 @@ class Model(Guarded):
             case "parameters":
                 return self._with_parameters(value)
             case "rule":
-                return self._with_rule(as_rule(value).name)
+                value = as_rule(value).name
             case "network":
                 self._check_network(value)
             case "seed":
@@ -180,16 +181,17 @@ class Model(Guarded):
         same_size = p.n_neurons == self.network.n_neurons
         return same_size and draw_network(p, self.seed).digest == self.network.digest
 
-    def _with_rule(self, rule: str) -> dict[str, Any]:
-        """The weights carry over. If FORCE begins here, so does its matrix P."""
-        if not self._learned or as_rule(rule).least_squares == as_rule(self.rule).least_squares:
-            return {"rule": rule}
-        state, tally = self._learned
-        state = state._replace(covariance=self._first_state(rule).covariance)
-        return {"rule": rule, "_learned": (state, tally)}
+    def _present_state(self) -> State:
+        """Under a new rule the weights carry over. If FORCE begins here, so does its matrix P."""
+        if not self._learned:
+            return self._first_state()
+        state = self._learned[0]
+        if bool(state.covariance.size) == as_rule(self.rule).least_squares:
+            return state
+        return state._replace(covariance=self._first_state().covariance)
 
-    def _first_state(self, rule: str) -> State:
-        shape = shape_of(self.network, len(self.events), rule, max(1, len(self.cues)))
+    def _first_state(self) -> State:
+        shape = shape_of(self.network, len(self.events), self.rule, max(1, len(self.cues)))
         dtype = self._learned[0].neurons.dtype if self._learned else np.float32
         return initial_state(draw_member(self.parameters, self.seed, self.network), shape, dtype)
 
@@ -236,7 +238,7 @@ class Model(Guarded):
                 Setup(blocks, p, self.rule, self.preset, record or Recording(), *so_far), self.seed
             )
             if self._learned:
-                job.state, job.tally = self._learned[0], self._learned[1].copy()
+                job.state, job.tally = self._present_state(), self._learned[1].copy()
             result = build_result([job], finish_jobs([job], backend, 1, progress))
             vars(self).update(
                 _learned=(job.state, job.tally),
@@ -279,7 +281,7 @@ class Model(Guarded):
         if cue is not None:
             check_known("cue", plain(cue), now.cues)
         place = 0 if cue is None else now.cues.index(plain(cue))
-        state = now._learned[0] if now._learned else now._first_state(now.rule)
+        state = now._present_state()
         state = state._replace(
             readouts=state.readouts[:, place * len(READOUT_ROWS) :][:, : len(READOUT_ROWS)],
             covariance=state.covariance[:, place * len(PATHWAYS) :][:, : len(PATHWAYS)],
@@ -297,7 +299,7 @@ class Model(Guarded):
         now = copy(self)  # another thread may be training it
         facts = {name: getattr(now, name) for name in _FACTS}
         facts |= {"parameters": now.parameters.model_dump(), "pool_size": now.network.pool_size}
-        learned = state_arrays(*now._learned) if now._learned else {}
+        learned = state_arrays(now._present_state(), now._learned[1]) if now._learned else {}
         save_arrays(Path(path), MODEL, now.network.stored("network.") | learned, facts)
 
     @classmethod

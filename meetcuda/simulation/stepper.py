@@ -1,5 +1,7 @@
 """The step kernel, for closing your own loop around the model."""
 
+import math
+import reprlib
 import threading
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -173,6 +175,17 @@ class Stepper(Guarded):
             read_identity: After the step, update `what` from the mean and start a new mean.
             label: As `read_identity`, and learn that these channels' events came.
         """
+        if (
+            not type(cue)
+            is type(average)
+            is type(defer)
+            is type(mark)
+            is type(read_identity)
+            is bool
+        ):
+            _check_switches(
+                cue=cue, average=average, defer=defer, mark=mark, read_identity=read_identity
+            )
         learns_identity = label is not None
         gate_mask = self._mask(gate)
         flags = (
@@ -266,6 +279,17 @@ class Stepper(Guarded):
             index = min(lost)
             raise DivergenceError(left_the_range(f"seed {self.seeds[index]}", lost[index]))
         warn_of_overshoot(self._loaded[0], state.synaptic_current + lowest, cued=True)
+
+
+def _check_switches(**switches: Any) -> None:
+    """Python would take a list of False, a word or a half for True."""
+    for name, value in switches.items():
+        single = value.item() if math.prod(getattr(value, "shape", (0,))) == 1 else value
+        if single is not None and not (isinstance(single, int | float) and single % 1 == 0):
+            raise InputError(
+                f"{name} is {reprlib.repr(value)}; it must be True or False, for all networks. "
+                "`controls` can set each one apart, and `current` can grade an input"
+            )
 
 
 def _threads() -> int:

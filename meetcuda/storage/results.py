@@ -25,6 +25,7 @@ def save_result(result: xr.Dataset, path: str | PathLike[str], *, overwrite: boo
     Args:
         result: From `run`, or anything that xarray has made of results. netCDF has no categories,
             intervals or true and false attributes, so these become their values, text, and 1 or 0.
+            Missing text becomes "", and a stacked index becomes plain coordinates.
         path: The file to write.
         overwrite: Replace it if it exists.
 

@@ -248,3 +248,22 @@ def test_a_models_new_parameter_runs_as_it_is_recorded(name):
     is_unused, result = assigned(used), used.train(blocks)
     assert json.loads(result.settings)["parameters"][name] == value
     assert is_unused == (scores(result) == scores(trained(Model).train(blocks)))
+
+
+@pytest.mark.parametrize(
+    "given", [{"cue": [False, False]}, {"cue": 0.5}, {"average": "no"}, {"gate": {0: 0.5}}], ids=str
+)
+def test_a_switch_is_not_whatever_python_takes_for_true(given):
+    stepper = meetcuda.Stepper([0, 1], params={"n_neurons": 20}, backend="cpu")
+    stepper.set(cue=torch.tensor([True]), mark=np.float32(0), defer=None)
+    with pytest.raises(meetcuda.InputError, match="must be"):
+        stepper.set(**given)
+
+
+def test_a_rule_that_is_changed_and_changed_back_loses_nothing():
+    models = [meetcuda.Model(rule="force", params=QUICK) for _ in range(2)]
+    for model in models:
+        model.train(quick_blocks())
+    models[0].rule = "hebbian"
+    models[0].rule = "force"
+    assert_same_bits(*(model.train(quick_blocks()) for model in models))
