@@ -173,6 +173,17 @@ def test_the_verdict_rule(ours, verdict):
     assert Score("id", "", "", Estimate(*ours), (1, 2)).verdict == verdict
 
 
+def test_trials_to_relearn_and_identity_error():
+    blocks = [meetcuda.Block({"A": 0.8}, {"A": isi}, trials=25) for isi in (30, 90)]
+    result = meetcuda.run(blocks, seeds=range(2), params=SMALL)
+    result["when"][:], result["what"][:] = 0, 0.5
+    result["when"].loc[{"time": slice(30, 59)}] = 1  # the old latency earns nothing
+    result["when"].loc[{"seed": 0, "trial": 29, "time": slice(90, 119)}] = 0.6
+    found = hypotheses.measure(result)
+    assert found["relearning"].tolist() == [3, 25]
+    assert found["identity error"] == pytest.approx([0.3, 0.3])
+
+
 def test_a_null_effect_is_called_null():
     random = np.random.default_rng(0)
     usual = random.normal(size=10)
