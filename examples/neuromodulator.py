@@ -5,6 +5,8 @@ it proposes perturbing the gate. Here the gate is delayed and smoothed, both by 
 rule `eligibility` meets the same events, and needs only one pulse after each trial.
 """
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.signal import lfilter
@@ -44,7 +46,7 @@ def as_arrays(events: np.ndarray, seed: int) -> dict[str, np.ndarray]:
 
 
 def with_slow_gate(events: np.ndarray, seed: int, slowness: int) -> np.ndarray:
-    task = as_arrays(events, seed)
+    task: dict[str, Any] = as_arrays(events, seed)
     scored = task.pop("scored")
     delayed = np.pad(task["gate"], ((slowness, 0), (0, 0)))[: len(scored)]
     keep = np.exp(-1 / slowness) if slowness else 0.0
