@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 
 from meetcuda.backends import has_gpu
-from meetcuda.backends.native import NativeBackend
-from meetcuda.backends.selfcheck import check_against_cpu
+from meetcuda.backends.fallback import BackendWithFallback
+from meetcuda.backends.selfcheck import first_line
 from meetcuda.errors import BackendError
 from meetcuda.extension import extension, loading_remedy
 from meetcuda.machine import available_memory
@@ -100,7 +100,14 @@ def load_kernels() -> ctypes.CDLL:
         raise BackendError(f"the CUDA kernels failed to load ({error}); {remedy}") from error
 
 
-class CudaBackend(NativeBackend):
+def last_kernel() -> str:
+    """The name of the kernel that this thread last launched, or failed to."""
+    name = load_kernels().meetcuda_last_kernel
+    name.restype = ctypes.c_char_p
+    return str(name().decode())
+
+
+class CudaBackend(BackendWithFallback):
     overlaps = True
 
     def __init__(self, index: int) -> None:
@@ -138,8 +145,8 @@ def cuda_backend(index: int | None = None) -> CudaBackend:
         found = _first_use(torch.cuda.current_device() if index is None else index)
     except RuntimeError as error:
         raise BackendError(_failure(error, index)) from None
-    if isinstance(found, str):
-        raise BackendError(found)
+    if found.fault:
+        raise BackendError(found.fault)
     return found
 
 
@@ -157,29 +164,33 @@ def why_no_gpu(asked: str) -> str | None:
 
 
 @cache
-def _first_use(index: int) -> CudaBackend | str:
-    """The backend, or how it disagreed with the CPU. An error may pass, so it is not kept."""
+def _first_use(index: int) -> CudaBackend:
+    """Wrong bits are remembered, as the backend's fault. An error may pass, so it is not."""
     backend = CudaBackend(index)
     try:
-        check_against_cpu(backend)
-    except BackendError as error:
-        return str(error)
+        backend.check_kernels()
+    except BackendError:
+        if not backend.fault:
+            raise
     return backend
 
 
 def _failure(error: Exception, index: int | None) -> str:
-    reason = str(error).strip().partition("\n")[0]
+    reason = first_line(error)
     if "out of memory" in reason:
-        remedy = "free some of its memory, or choose another card"
+        remedy = "see that it has free memory, or choose another card"
     elif "busy or unavailable" in reason:
         remedy = "another program has the card to itself, so wait or choose another"
     elif "forked subprocess" in reason:
         remedy = "start your processes with multiprocessing's method 'spawn'"
     elif re.search("kernel image|PTX|device function", reason):
-        remedy = _code_for_the_card(index, ours=reason.startswith("meetcuda"))
+        remedy = _code_for_the_card(index, ours="meetcuda:" in reason)
     else:
-        remedy = "use the backend 'cpu', and please report this with the output of `meetcuda check`"
-    return f"the GPU failed a short test run ({reason}); {remedy}"
+        remedy = (
+            "start again with MEETCUDA_KERNELS=strided or the backend 'cpu', and please report "
+            "this with the output of `meetcuda check`"
+        )
+    return f"the GPU failed a short test run: {reason}; {remedy}"
 
 
 def _code_for_the_card(index: int | None, ours: bool) -> str:

@@ -1,6 +1,7 @@
 """`meetcuda check`."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 from meetcuda.cli.info import installation
@@ -11,37 +12,43 @@ if TYPE_CHECKING:
     from meetcuda.backends.native import NativeBackend
     from meetcuda.backends.selfcheck import Case
 
-# What is timed: its name, the neurons, the networks, and whether it learns by FORCE.
+# What is timed: the work, the neurons, and how many networks or readouts.
 WORKLOADS = (
-    ("resident", 1000, 1, False),
-    ("resident", 1000, 128, False),
-    ("resident, FORCE", 1000, 128, True),
-    ("strided", 1500, 128, False),
-    ("spread", 5000, 1, False),
-    ("spread", 10_000, 1, False),
+    ("Hebbian", 1000, 1),
+    ("Hebbian", 1000, 128),
+    ("FORCE", 1000, 1),
+    ("FORCE", 1000, 128),
+    ("Hebbian", 1500, 128),
+    ("Hebbian", 5000, 1),
+    ("Hebbian", 10_000, 1),
+    ("single steps", 1000, 1),
+    ("single steps", 1000, 64),
+    ("readouts", 1000, 1024),
 )
-STEPPED_NETWORKS = 64
+QUICK_WORKLOADS = tuple((work, 200, 1) for work in ("Hebbian", "FORCE", "single steps", "readouts"))
 BARRIER_STEPS, QUICK_BARRIER_STEPS = 5000, 50
 
 
 def check(*, quick: bool = False) -> None:
-    """Compare every kernel with the portable CPU kernel, time them, and print a report.
+    """Compare every kernel with the portable CPU kernel, time each, and print a report.
 
-    It takes about a minute with a GPU. The report is Markdown, to paste into an issue.
+    It takes a minute or two with a GPU. The report is Markdown, to paste into an issue.
 
     Args:
-        quick: Compare the kernels briefly, and time only one small network.
+        quick: Try the barrier briefly, and time only one small network.
     """
     from meetcuda.backends import selfcheck
 
-    print("\n".join(f"- {line}" for line in installation()), flush=True)
+    for line in installation():
+        print(f"- {line}", flush=True)
     cpus, gpus = _backends()
+    choices = [choice for gpu in gpus for choice in _choices(gpu)]
     print("\nEach kernel against the portable CPU kernel, to the bit:\n")
-    _header("kernel", *(backend.name for backend in (*cpus, *gpus)))
+    _header("work", *(backend.name for backend in (*cpus, *choices)))
     failed = set()
     for case in selfcheck.cases():
-        cells = {b.name: _attempt(_compare, case, b) for b in (*cpus, *gpus)}
-        failed |= {name for name, cell in cells.items() if cell != "same"}
+        cells = {b.name: _attempt(partial(_compare, case), b) for b in (*cpus, *choices)}
+        failed |= {name for name, cell in cells.items() if not cell.startswith("same")}
         _row(case, *cells.values())
     if gpus:
         print("\nThe barrier between blocks, on a full card, against the CPU:\n")
@@ -51,16 +58,18 @@ def check(*, quick: bool = False) -> None:
             failed |= set() if str(row[-1]).startswith("same") else {gpu.name}
             _row(gpu.name, *row)
 
-    timed: list[NativeBackend] = [cpus[0], *(gpu for gpu in gpus[:1] if gpu.name not in failed)]
-    print("\nMicroseconds for one step of one network, with learning; the CPU uses all cores:\n")
-    _header("GPU kernel", "neurons", "networks", *(backend.name for backend in timed))
-    for row in _timings(timed, quick):
-        _row(*row)
+    timed = [cpus[0], *choices[:2]]
+    print("\nMicroseconds for one learning step of one network or readout:\n")
+    _header("work", "neurons", "at once", *(backend.name for backend in timed))
+    for workload in QUICK_WORKLOADS if quick else WORKLOADS:
+        timing = partial(_time, *workload, 0.02 if quick else 0.2)
+        _row(*workload, *(_attempt(timing, backend) for backend in timed))
+    print("\nThe CPU's networks use all cores, and its readouts one.")
     if failed:
         raise MeetcudaError(
-            f"{', '.join(sorted(failed))} failed the comparison; please report this"
+            f"{' and '.join(sorted(failed))} failed the comparison; please report this"
         )
-    print(f"\nAll kernels agree.{'' if gpus else ' No GPU was checked or timed.'}")
+    print(f"All kernels agree.{'' if gpus else ' No GPU was checked or timed.'}")
 
 
 def _backends() -> tuple[list["NativeBackend"], list["CudaBackend"]]:
@@ -75,6 +84,13 @@ def _backends() -> tuple[list["NativeBackend"], list["CudaBackend"]]:
     return cpus, [cuda.CudaBackend(index) for index in range(cards)]
 
 
+def _choices(gpu: "CudaBackend") -> list["NativeBackend"]:
+    """A fallback would hide what the report is to show."""
+    from meetcuda.backends.fallback import QUICKEST, STRIDED, FixedChoice
+
+    return [FixedChoice(gpu, QUICKEST), FixedChoice(gpu, STRIDED)]
+
+
 def _compare(case: "Case", backend: "NativeBackend") -> str:
     from meetcuda.backends import selfcheck
 
@@ -87,10 +103,12 @@ def _barrier(gpu: "CudaBackend", quick: bool) -> Iterator[tuple[object, ...]]:
     from meetcuda.backends import selfcheck
     from meetcuda.model.parameters import resolve
 
-    def compare(neurons: int, density: float, networks: int, force: bool) -> str:
+    def compare(
+        neurons: int, density: float, networks: int, force: bool, on: "NativeBackend"
+    ) -> str:
         sizes = {"n_neurons": neurons, "pool_share": 300 / neurons, "connection_density": density}
         p = resolve("paper", sizes | {"noise_sd": 1})
-        if names := selfcheck.barrier_differences(gpu, p, networks, steps, force):
+        if names := selfcheck.barrier_differences(on, p, networks, steps, force):
             return f"DIFFERS in {', '.join(names)}"
         blocks = gpu.spread_blocks()
         return f"same, on {blocks} blocks" if blocks else "same, but the card refused to spread it"
@@ -99,58 +117,33 @@ def _barrier(gpu: "CudaBackend", quick: bool) -> Iterator[tuple[object, ...]]:
     # The smallest network that is spread takes up to 17 blocks, so these fill every processor.
     loads = (2100, 0.3, max(1, gpu.processors // 2), True), (20_000, 0.01, 1, False)
     for neurons, density, networks, force in loads[: 1 if quick else None]:
-        yield neurons, networks, steps, _attempt(compare, neurons, density, networks, force)
+        comparing = partial(compare, neurons, density, networks, force)
+        yield neurons, networks, steps, _attempt(comparing, _choices(gpu)[0])
 
 
-def _timings(backends: list["NativeBackend"], quick: bool) -> Iterator[tuple[object, ...]]:
+def _time(work: str, neurons: int, count: int, seconds: float, backend: "NativeBackend") -> str:
+    from meetcuda.backends import timing
     from meetcuda.backends.layout import Shape
-    from meetcuda.backends.timing import time_batch
     from meetcuda.machine import core_count
 
-    def persistent(backend: "NativeBackend", shape: Shape, networks: int) -> str:
-        return f"{1e6 * time_batch(backend, shape, networks, core_count(), 0.5) / networks:.3g}"
-
-    for name, neurons, networks, force in WORKLOADS[: 1 if quick else None]:
-        shape = Shape(neurons, round(0.3 * neurons), 2, force)
-        yield name, neurons, networks, *(_attempt(persistent, b, shape, networks) for b in backends)
-    for name, graph in () if quick else (("step", False), ("step, from a CUDA graph", True)):
-        yield name, 1000, STEPPED_NETWORKS, *(_attempt(_stepped, b, graph) for b in backends)
-
-
-def _stepped(backend: "NativeBackend", graph: bool) -> str:
-    import torch
-
-    from meetcuda.backends.timing import seconds_per_step
-    from meetcuda.simulation.stepper import Stepper
-
-    if graph and backend.device.type != "cuda":
-        return "–"
-    stepper = Stepper(range(STEPPED_NETWORKS), backend=backend)
-    stepper.set(gate=[0, 1])
-    step = stepper.step
-    if graph:
-        with (
-            torch.cuda.device(backend.device),
-            torch.cuda.graph(captured := torch.cuda.CUDAGraph()),
-        ):
-            stepper.step()
-        step = captured.replay
-
-    def run(steps: int) -> None:
-        for _ in range(steps):
-            step()
-        if backend.device.type == "cuda":
-            torch.cuda.synchronize(backend.device)
-
-    return f"{1e6 * seconds_per_step(run, 0.3) / STEPPED_NETWORKS:.3g}"
+    shape = Shape(neurons, round(0.3 * neurons), 2, least_squares=work == "FORCE")
+    if work == "readouts":
+        each_step = timing.time_readouts(backend, shape, count, seconds)
+    else:
+        measure = timing.time_steps if work == "single steps" else timing.time_batch
+        each_step = measure(backend, shape, count, core_count(), seconds)
+    return f"{1e6 * each_step / count:.3g}"
 
 
-def _attempt(work: Callable[..., str], *arguments: object) -> str:
-    """A failure belongs in the report."""
+def _attempt(work: Callable[["NativeBackend"], str], backend: "NativeBackend") -> str:
+    """A failure belongs in the report, and so does the name of the GPU's kernel."""
+    from meetcuda.backends import cuda, selfcheck
+
     try:
-        return work(*arguments)
+        cell = work(backend)
     except (RuntimeError, MeetcudaError) as error:
-        return f"FAILED: {str(error).strip().splitlines()[0]}"
+        cell = f"FAILED: {selfcheck.first_line(error)}"
+    return f"{cell} ({cuda.last_kernel()})" if backend.device.type == "cuda" else cell
 
 
 def _header(*names: str) -> None:

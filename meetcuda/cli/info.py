@@ -61,7 +61,7 @@ def _gpus() -> Iterator[str]:
         try:
             card = torch.cuda.get_device_properties(index)
             name += f": {card.name}, sm_{card.major}{card.minor}, {card.total_memory / 1e9:.0f} GB"
-            cuda.cuda_backend(index)
-            yield f"{name}: usable"
+            slow = sorted(cuda.cuda_backend(index).strided)
+            yield f"{name}: usable" + (f"; strided for {', '.join(slow)}" if slow else "")
         except RuntimeError as error:
             yield f"{name}: not usable: {error}"

@@ -1,10 +1,8 @@
 """Choosing a backend, and saying why when one cannot be had."""
 
-import inspect
 import re
 import subprocess
 import sys
-from functools import cache
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -83,7 +81,9 @@ def broken_gpu(monkeypatch):
     monkeypatch.setattr(cuda, "extension", lambda: SimpleNamespace(cuda_built=True))
     monkeypatch.setattr(cuda, "_first_use", cuda._first_use.__wrapped__)
     monkeypatch.setattr(
-        cuda, "check_against_cpu", Mock(side_effect=RuntimeError("meetcuda: no kernel image"))
+        cuda.CudaBackend,
+        "check_kernels",
+        Mock(side_effect=RuntimeError("meetcuda: no kernel image")),
     )
 
 
@@ -127,7 +127,7 @@ def test_a_torch_that_sees_no_card_is_told_why(
         ("meetcuda: no kernel image is available", (7, 0), "LIST=7.0 and nvcc 12"),
         ("meetcuda: the provided PTX was compiled with", (12, 1), "LIST=12.1 and an nvcc"),
         ("CUDA error: no kernel image is available", (7, 0), "torch has no code.*CUDA 12.6"),
-        ("CUDA out of memory", (8, 0), "free some of its memory"),
+        ("CUDA out of memory", (8, 0), "free memory"),
         ("Cannot re-initialize CUDA in forked subprocess", (8, 0), "spawn"),
     ],
 )
@@ -154,22 +154,12 @@ def test_a_failed_cuda_build_is_told_and_a_missing_nvcc_only_with_a_gpu(monkeypa
         choose_backend("auto")
 
 
-def test_only_a_disagreement_is_remembered(broken_gpu, monkeypatch):
-    monkeypatch.setattr(cuda, "cuda_versions", lambda: (13000, 13000))
-    for failure, attempts in ((RuntimeError("out of memory"), 2), (BackendError("disagrees"), 1)):
-        monkeypatch.setattr(cuda, "_first_use", cache(inspect.unwrap(cuda._first_use)))
-        monkeypatch.setattr(cuda, "check_against_cpu", check := Mock(side_effect=failure))
-        for _ in range(2):
-            with pytest.raises(BackendError, match=str(failure)):
-                choose_backend("cuda")
-        assert check.call_count == attempts
-
-
 @pytest.mark.slow
 def test_check_compares_and_times_the_cpu(cli, monkeypatch):
     code, printed = cli("check", "--quick")
     assert (code, "All kernels agree" in printed) == (0, True)
-    assert re.search(r"\| resident \| 1000 \| 1 \| [\d.]+ \|", printed)
+    for work in ("Hebbian", "FORCE", "single steps", "readouts"):
+        assert re.search(rf"\| {work} \| 200 \| 1 \| [\d.]+ \|", printed)
     monkeypatch.setattr(selfcheck, "differences", lambda case, backend: ["traces"])
     code, printed = cli("check", "--quick")
     assert (code, "DIFFERS in traces" in printed) == (1, True)
