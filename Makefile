@@ -7,7 +7,8 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 NATIVE := $(shell find csrc -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 ALL_NATIVE := $(NATIVE) $(shell find bench python_tests -name '*.h' -o -name '*.cpp')
-GPU_TESTS := python_tests/backends python_tests/meet python_tests/simulation python_tests/task python_tests/ptx/planted_faults.py
+GPU_TESTS := python_tests/backends python_tests/meet python_tests/simulation python_tests/task \
+  python_tests/ptx/planted_faults.py python_tests/ptx/benchmark_on_stand_in.py
 
 .PHONY: demo quick test lint format bench calibration docs scorecard test-arm test-clang test-install test-nvcc-12 test-ptx ALWAYS
 

@@ -1,81 +1,183 @@
-"""The two launch styles and graph replay, timed on the device."""
+"""One MEET trial, again and again, by each way of running it on a GPU and by one CPU core."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 
-import meetcuda
-import workload
-from meetcuda.backends.cuda import cuda_backend
-from meetcuda.backends.layout import Counter, initial_state, new_logs, stack
-from meetcuda.backends.program import Column
+from meetcuda.backends.batch import Batch
+from meetcuda.backends.cuda import CudaBackend
+from meetcuda.backends.layout import BatchMember, Counter, Shape, new_logs
+from meetcuda.backends.native import CpuBackend, NativeBackend, NativeKernel
+from meetcuda.backends.program import Column, Flag
 from meetcuda.meet.job import Job
 from meetcuda.meet.setup import Setup
+from meetcuda.model import equations
+from meetcuda.model.network import draw_network
+from workload import fig7
 
-BATCHES = (1, 16, 256)
-STEPS = 1000
-
-
-def _microseconds(launch: Callable[[], object], steps: int, repeats: int) -> float:
-    launch()
-    times = []
-    for _ in range(repeats):
-        start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
-        start.record()
-        launch()
-        end.record()
-        end.synchronize()
-        times.append(1000 * start.elapsed_time(end) / steps)
-    return median(times)
+RULES = {"Hebbian": "hebbian", "FORCE": "force"}
+_EACH_STEP = Flag.LEARN | Flag.DEFER | Flag.AVERAGE
 
 
-def _persistent(batch: int, repeats: int) -> float:
-    backend, setup = cuda_backend(), Setup.create(workload.fig7(8))
-    jobs = [Job(setup, seed) for seed in range(batch)]
-    members, trials = [job.member() for job in jobs], setup.schedule.trials
-    program = np.stack([job.program(trials) for job in jobs])
-    state = stack(
-        [initial_state(member, setup.shape, np.float32) for member in members], np.float32
-    )
-    when_steps = trials * setup.parameters.post_cue_steps
-    logs = new_logs(batch, setup.shape, np.float32, when_steps=when_steps, slots=trials)
-    arguments = backend.load(members, setup.shape).arguments(state, program, logs)
+class Effort(NamedTuple):
+    params: dict[str, Any]
+    several: int
+    trials_in_a_launch: int
+    seconds: float
+    """The least that one round lasts."""
 
-    def launch() -> None:
+
+FULL = Effort({}, 16, 8, 0.15)
+BRIEF = Effort(
+    {"n_neurons": 70, "jitter_ms": 2, "baseline_ms": 2, "cue_ms": 6, "post_cue_ms": 130}, 2, 1, 0
+)
+
+
+class Trial(NamedTuple):
+    """The first of Figure 7, with its training and its test."""
+
+    shape: Shape
+    program: np.ndarray
+    member: BatchMember
+
+    @classmethod
+    def under(cls, rule: str, params: dict[str, Any]) -> "Trial":
+        job = Job(Setup.create(fig7(4), rule, params=params), 0)
+        return cls(job.setup.shape, job.program(1), job.member())
+
+    @property
+    def steps(self) -> int:
+        return int(self.program[:, Column.STEPS].sum())
+
+
+def persistent(trial: Trial, batch: Batch, trials: int) -> Callable[[], None]:
+    size, backend = len(batch.members), cast(NativeBackend, batch.backend)
+    program = np.tile(trial.program, (size, trials, 1))
+    logs = new_logs(size, trial.shape, np.float32, when_steps=trial.steps, slots=1)
+    kernel = cast(NativeKernel, batch.kernel)
+    arguments = kernel.arguments(batch.state, program, logs) | {"budget": backend.budget}
+
+    def run() -> None:
         arguments["counters"][:, Counter.ROW] = 0
-        backend.ops.run_program(**arguments, budget=2**50)
+        while (arguments["counters"].cpu()[:, Counter.ROW] < program.shape[1]).any():
+            backend.launch("run_program", arguments)
+            arguments["checked"] = True
 
-    return _microseconds(launch, int(program[..., Column.STEPS].sum()), repeats)
+    return run
 
 
-def _stepped(batch: int, repeats: int) -> tuple[float, float]:
-    stepper = meetcuda.Stepper(range(batch), backend="cuda")
-    stepper.set(gate=[0, 1])
+def launch_a_step(trial: Trial, batch: Batch) -> Callable[[], None]:
+    """What happens once at a row's end, such as the identity readout, is left out."""
+    size = len(batch.members)
+    rows = np.repeat(trial.program[:, None, None], size, axis=1)
+    rows[..., Column.FLAGS] &= _EACH_STEP
+    rows[..., Column.RESTORE] = 0
+    tensors, launch = batch.prepare_step(
+        rows[0, :, 0].copy(), new_logs(size, trial.shape, np.float32)
+    )
+    on_device = torch.from_numpy(rows).to(tensors["program"].device)
 
-    def launch() -> None:
-        for _ in range(STEPS):
-            stepper.step()
+    def run() -> None:
+        for row, steps in zip(on_device, trial.program[:, Column.STEPS], strict=True):
+            tensors["program"].copy_(row)
+            for _ in range(steps):
+                launch()
 
-    one_by_one = _microseconds(launch, batch * STEPS, repeats)
+    return run
+
+
+def replayed(run: Callable[[], None]) -> Callable[[], None]:
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
-        launch()
-    return one_by_one, _microseconds(graph.replay, batch * STEPS, repeats)
+        run()
+    return graph.replay
 
 
-def launch_styles(repeats: int) -> list[dict[str, Any]]:
-    """In µs for one step of one network of 1,000 neurons."""
-    columns = ("batch", "persistent", "step kernel", "graph replay")
-    return [
-        dict(
-            zip(
-                columns,
-                (batch, _persistent(batch, repeats), *_stepped(batch, repeats)),
-                strict=True,
-            )
+def pure_torch(trial: Trial, device: torch.device) -> Callable[[], None]:
+    """The plain equations with a dense product, one network at a time, as the paper ran them."""
+    (network, p, _), shape = trial.member, trial.shape
+
+    def tensor(values: Any) -> torch.Tensor:
+        return torch.tensor(np.asarray(values), dtype=torch.float32).to(device)
+
+    def bits(mask: int, count: int = shape.channels) -> np.ndarray:
+        return mask >> np.arange(count) & 1
+
+    fixed = equations.Reservoir.of(network, shape.channels, torch.float32)
+    net = equations.Reservoir(*(part.to(device) for part in fixed))
+    inputs = np.vstack([network.cue_weights, network.stimulus_weights[: shape.channels]])
+    rows = [
+        (
+            row[Column.STEPS],
+            row[Column.FLAGS] & Flag.LEARN,
+            tensor(network.bias + bits(row[Column.INPUTS], len(inputs)) @ inputs),
+            tensor(bits(row[Column.TEACHER])),
+            tensor(bits(row[Column.GATE])),
         )
-        for batch in BATCHES
+        for row in trial.program.tolist()
     ]
+    voltage, pool = np.full(shape.n_neurons, p.start_voltage), np.zeros(shape.pool_size)
+    start = (voltage, network.b * voltage, 0 * voltage, 0 * voltage, pool, pool, bits(0))
+    now = equations.Activity(*map(tensor, start))
+    phi = tensor(np.zeros((shape.pool_size, shape.channels)))
+    covariance = tensor(np.eye(shape.pool_size) / p.alpha_when)
+
+    def run() -> None:
+        nonlocal now, phi, covariance
+        for steps, learns, drive, teacher, gate in rows:
+            for _ in range(steps):
+                now, _ = equations.step(now, drive, phi, net, p, dense=True)
+                if not learns:
+                    continue
+                rate, along = p.learning_rate_when * p.dt_ms, now.r
+                if shape.least_squares:
+                    along, covariance, _ = equations.least_squares(covariance, now.r, p)
+                    rate = p.force_gain
+                phi = equations.gated_update(phi, rate, along, teacher, now.z, gate)
+
+    return run
+
+
+def steps_a_second(gpu: CudaBackend, effort: Effort, repeats: int) -> Iterator[dict[str, Any]]:
+    """Summed over the networks, each of which has weights of its own."""
+
+    def rate(run: Callable[[], None], steps: int) -> int:
+        run()  # the first call loads the kernels
+        return round(median(steps / _seconds(run, gpu, effort.seconds) for _ in range(repeats)))
+
+    trials = {name: Trial.under(rule, effort.params) for name, rule in RULES.items()}
+    p, tiled = trials["Hebbian"].member.parameters, effort.trials_in_a_launch
+    full = gpu.batch_limit(trials["FORCE"].shape.working_bytes)
+    networks = [draw_network(p, seed) for seed in range(max(effort.several, full))]
+    for name, trial in trials.items():
+        members = [trial.member._replace(network=n) for n in networks]
+        on_a_core = persistent(trial, Batch(members[:1], trial.shape, CpuBackend()), tiled)
+        beside = {
+            "pure torch": rate(pure_torch(trial, gpu.device), trial.steps),
+            "one CPU core": rate(on_a_core, tiled * trial.steps),
+        }
+        for size in (1, effort.several, full):
+            batch, steps = Batch(members[:size], trial.shape, gpu), size * trial.steps
+            stepping = launch_a_step(trial, batch)
+            yield {
+                "rule": name,
+                "networks": size,
+                "persistent": rate(persistent(trial, batch, tiled), tiled * steps),
+                "a launch a step": rate(stepping, steps),
+                "from a graph": rate(replayed(stepping), steps),
+            } | beside
+
+
+def _seconds(run: Callable[[], None], gpu: CudaBackend, least: float) -> float:
+    """For one call, by the host's clock, with the device's queue empty at both ends."""
+    torch.cuda.synchronize(gpu.device)
+    start, calls = time.perf_counter(), 0
+    while calls == 0 or time.perf_counter() - start < least:
+        run()
+        torch.cuda.synchronize(gpu.device)
+        calls += 1
+    return (time.perf_counter() - start) / calls

@@ -18,7 +18,7 @@ from workload import HERE, Contender, Timing, first_job
 # Brian2 2.9 needs an older NumPy than meetcuda may have.
 PACKAGES = {
     "brian2": ("brian2==2.9.*", "numpy<2.4", "setuptools"),
-    "annarchy": ("ANNarchy>=5.0.4,<5.1",),
+    "annarchy": ("ANNarchy>=5.0.4,<5.1", "cmake"),
 }
 
 
@@ -28,15 +28,28 @@ class Peer(NamedTuple):
     arguments: tuple[str, ...] = ()
 
 
-def environment(name: str) -> Path:
-    """Its Python, which is installed on first use."""
+def installed(pythons: Mapping[str, Path | None]) -> dict[str, Peer]:
+    """The contenders of these simulators. One that is given no Python gets an environment."""
+    found = {name: python or environment(name) for name, python in pythons.items()}
+    peers = {}
+    if python := found.get("annarchy"):
+        for precision in ("float32", "float64"):
+            peers[f"ANNarchy, {precision}"] = Peer(python, "annarchy_peer.py", (precision,))
+    if python := found.get("brian2"):
+        peers["Brian2"] = Peer(python, "brian2_peer.py")
+    return peers
+
+
+def environment(name: str) -> Path | None:
+    """Its Python, which is installed on first use. None if that fails."""
     home = HERE.parent / f".venv-{name}"
     python = home / "bin" / "python"
     if not (ready := home / "ready").exists():
         print(f"Installing {name} in {home}", file=sys.stderr)
         venv.create(home, with_pip=True)
         if subprocess.run([python, "-m", "pip", "install", "-q", *PACKAGES[name]]).returncode:
-            raise SystemExit(f"{name} could not be installed; pass --{name}-python or --no-{name}")
+            print(f"{name} could not be installed, so it is left out; --{name}-python adds it.")
+            return None
         ready.touch()
     return python
 

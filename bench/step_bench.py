@@ -1,6 +1,7 @@
 """Times meetcuda against its peers and against itself. docs/performance.md has the method."""
 
 import json as json_module
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -18,10 +19,10 @@ import meetcuda
 import peers
 import scaling
 import workload
-from meetcuda.backends.cuda import missing_for_cuda
+from meetcuda.backends.cuda import cuda_backend
 from meetcuda.cli.display import print_table
 from meetcuda.cli.info import processor
-from meetcuda.errors import check_known
+from meetcuda.errors import BackendError, check_known
 from meetcuda.extension import extension
 from meetcuda.machine import core_count
 from race import Race
@@ -35,7 +36,7 @@ RACES = {
     "5,000 neurons": (5000, 0.3, 0.1, 7.5),
     "10,000 neurons at 1%": (10_000, 0.01, 0.1, 2),
 }
-PARTS = ("peers", "variations", "interfaces", "lab", "cores", "host", "scaling", "gpu")
+PARTS = ("gpu", "peers", "variations", "interfaces", "lab", "cores", "host", "scaling")
 
 Rows = list[dict[str, Any]]
 Targets = Iterator[scaling.Target]
@@ -58,10 +59,10 @@ def main(
         json: Also write all figures to this file.
         repeats: How many rounds.
         quick: Tiny runs without the peers, to see that it works. The figures mean little.
-        only: Any of peers, variations, interfaces, lab, cores, host, scaling and gpu.
+        only: Any of gpu, peers, variations, interfaces, lab, cores, host and scaling.
         brian2: Race Brian2. Its environment is made in .venv-brian2 on first use.
         brian2_python: A Python that already has Brian2.
-        annarchy: Race ANNarchy, likewise in .venv-annarchy. It needs cmake.
+        annarchy: Race ANNarchy, likewise in .venv-annarchy.
         annarchy_python: A Python that already has ANNarchy.
     """
     if json and not json.parent.is_dir():
@@ -71,19 +72,9 @@ def main(
     for part in (parts := only or PARTS):
         check_known("part", part, PARTS)
     torch.set_num_threads(1)
-    others: dict[str, peers.Peer] = {}
-    if annarchy and not quick and "peers" in parts:
-        python = annarchy_python or peers.environment("annarchy")
-        others |= {
-            f"ANNarchy, {p}": peers.Peer(python, "annarchy_peer.py", (p,))
-            for p in ("float32", "float64")
-        }
-    if brian2 and not quick and "peers" in parts:
-        others["Brian2"] = peers.Peer(
-            brian2_python or peers.environment("brian2"), "brian2_peer.py"
-        )
-
-    bench = Bench(repeats, quick, others)
+    wanted = {"annarchy": (annarchy, annarchy_python), "brian2": (brian2, brian2_python)}
+    pythons = {name: python for name, (races, python) in wanted.items() if races and not quick}
+    bench = Bench(repeats, quick, pythons)
     targets = [judged(*target) for part in parts for target in getattr(bench, part)()]
     if targets:
         bench.show("Targets", targets)
@@ -94,8 +85,9 @@ def main(
 class Bench:
     """Each of `PARTS` prints its tables, and yields its ratios with their targets."""
 
-    def __init__(self, repeats: int, quick: bool, others: dict[str, peers.Peer]) -> None:
-        self.repeats, self.quick, self.others = repeats, quick, others
+    def __init__(self, repeats: int, quick: bool, pythons: dict[str, Path | None]) -> None:
+        self.repeats, self.quick, self.pythons = repeats, quick, pythons
+        self.others: dict[str, peers.Peer] = {}
         self.trials = 8 if quick else 400
         self.kernels = [f"cpu:{name}" for name in extension().instruction_sets()]
         self.report: dict[str, Any] = {
@@ -107,9 +99,10 @@ class Bench:
         self.report[title] = rows
         print(f"\n{title}")
         print_table(list(rows[0]), [list(row.values()) for row in rows])
+        sys.stdout.flush()
 
     def peers(self) -> Targets:
-        best = "cpu"
+        best, self.others = "cpu", peers.installed(self.pythons)
         for name, (n_neurons, density, share, least) in list(RACES.items())[
             : 1 if self.quick else None
         ]:
@@ -274,10 +267,17 @@ class Bench:
         yield scaling.sparse_memory(2000 if self.quick else 20_000)
 
     def gpu(self) -> Targets:
-        if missing := missing_for_cuda():
-            print(f"\nNo GPU was timed: {'; '.join(missing)}.")
-        else:
-            self.show("GPU, by CUDA events", gpu_timing.launch_styles(self.repeats))
+        try:
+            gpu = cuda_backend()
+        except BackendError as error:
+            print(f"\nNo GPU was timed, because {error}.")
+            return
+        effort = gpu_timing.BRIEF if self.quick else gpu_timing.FULL
+        rows = list(gpu_timing.steps_a_second(gpu, effort, min(3, self.repeats)))
+        self.show(f"Steps a second on {torch.cuda.get_device_name(gpu.device)}", rows)
+        print("Pure torch runs on the GPU. It and the CPU core take their networks in turn.")
+        if gpu.strided:
+            print(f"The strided kernels stood in for {', '.join(sorted(gpu.strided))}.")
         yield from ()
 
 
