@@ -30,6 +30,11 @@ from race import Race
 RATE_TOLERANCE = 0.02
 BATCH = range(10)
 SILENT = {"bias_mean": -5, "bias_sd": 0, "cue_gain": 0}
+INTERVENTIONS = (
+    meetcuda.Intervention(neurons=range(150), window_ms=(0, 60), silence=True),
+    meetcuda.Intervention(neurons="inhibitory", window_ms=(0, 30), after="event", current=2.0),
+    meetcuda.Intervention(window_ms=(0, 30), after="event", gate=0.5),
+)
 # Each race's neurons, density, share of the trials, and the least speed over the fastest peer.
 RACES = {
     "1,000 neurons": (1000, 0.3, 1, 5.5),
@@ -154,6 +159,8 @@ class Bench:
             "force": {"rule": "force"},
             "tuned": {"preset": "tuned"},
             "silent": {"params": SILENT},
+            "eligibility": {"rule": "eligibility"},
+            "intervened": {"interventions": INTERVENTIONS},
         }
         race = Race.run(
             {name: workload.ours(self.trials, backend="cpu", **o) for name, o in options.items()},
@@ -161,6 +168,7 @@ class Bench:
         )
         self.show("Variations at 1,000 neurons", race.rows("hebbian"))
         yield "FORCE's time over Hebbian", race.ratio("force", "hebbian"), "<=", 2.5
+        yield "time with interventions over without", race.ratio("intervened", "hebbian"), "<=", 1.3
         yield "silent time over active", race.ratio("silent", "hebbian"), "<=", 1
         yield "Python's share of a run", workload.python_share(self.trials, self.repeats), "<=", 0.1
 
@@ -175,7 +183,7 @@ class Bench:
         }
         race = Race.run(contenders, 3 * self.repeats)  # its rounds are short, and so noisy
         self.show("Ways to the kernel, 1,000 neurons", race.rows("run"))
-        for name, most in zip(list(contenders)[1:4], (2, 3, 6), strict=True):
+        for name, most in zip(list(contenders)[1:4], (2, 2.3, 6), strict=True):
             yield f"{name} over a step of run", race.ratio(name, "run"), "<=", most
 
     def lab(self) -> Targets:

@@ -4,7 +4,7 @@ import multiprocessing
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -46,12 +46,13 @@ def _counted(result: xr.Dataset) -> tuple[float, float]:
     return steps, float(result.firing_rate.mean())
 
 
-def ours(trials: int, **options: Any) -> Contender:
+def ours(trials: int, interventions: Sequence[meetcuda.Intervention] = (), **options: Any) -> Contender:
     """A whole `meetcuda.run` call: building the network, learning, scoring and the result."""
+    blocks = [replace(block, interventions=interventions) for block in fig7(trials)]
 
     def contend() -> Timing:
         start = time.perf_counter()
-        result = meetcuda.run(fig7(trials), **{"threads": 1, **options})
+        result = meetcuda.run(blocks, **{"threads": 1, **options})
         seconds = time.perf_counter() - start
         steps, rate = _counted(result)
         return Timing(1e6 * seconds / steps, rate)
