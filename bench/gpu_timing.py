@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import median
 from typing import Any, NamedTuple, cast
 
@@ -32,9 +33,7 @@ class Effort(NamedTuple):
 
 
 FULL = Effort({}, 16, 8, 0.15)
-BRIEF = Effort(
-    {"n_neurons": 70, "jitter_ms": 2, "baseline_ms": 2, "cue_ms": 6, "post_cue_ms": 130}, 2, 1, 0
-)
+BRIEF = Effort({"n_neurons": 70, "jitter_ms": 2, "baseline_ms": 2, "cue_ms": 6}, 2, 1, 0)
 
 
 class Trial(NamedTuple):
@@ -70,7 +69,7 @@ def persistent(trial: Trial, batch: Batch, trials: int) -> Callable[[], None]:
     return run
 
 
-def launch_a_step(trial: Trial, batch: Batch) -> Callable[[], None]:
+def launch_a_step(trial: Trial, batch: Batch, from_graphs: bool) -> Callable[[], None]:
     """What happens once at a row's end, such as the identity readout, is left out."""
     size = len(batch.members)
     rows = np.repeat(trial.program[:, None, None], size, axis=1)
@@ -81,16 +80,25 @@ def launch_a_step(trial: Trial, batch: Batch) -> Callable[[], None]:
     )
     on_device = torch.from_numpy(rows).to(tensors["program"].device)
 
+    def take(steps: int) -> None:
+        for _ in range(steps):
+            launch()
+
+    stretches = [
+        (row, _captured(partial(take, steps)) if from_graphs else partial(take, steps))
+        for row, steps in zip(on_device, trial.program[:, Column.STEPS], strict=True)
+        if steps
+    ]
+
     def run() -> None:
-        for row, steps in zip(on_device, trial.program[:, Column.STEPS], strict=True):
+        for row, take_its_steps in stretches:
             tensors["program"].copy_(row)
-            for _ in range(steps):
-                launch()
+            take_its_steps()
 
     return run
 
 
-def replayed(run: Callable[[], None]) -> Callable[[], None]:
+def _captured(run: Callable[[], None]) -> Callable[[], None]:
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
         run()
@@ -162,13 +170,12 @@ def steps_a_second(gpu: CudaBackend, effort: Effort, repeats: int) -> Iterator[d
         }
         for size in (1, effort.several, full):
             batch, steps = Batch(members[:size], trial.shape, gpu), size * trial.steps
-            stepping = launch_a_step(trial, batch)
             yield {
                 "rule": name,
                 "networks": size,
                 "persistent": rate(persistent(trial, batch, tiled), tiled * steps),
-                "a launch a step": rate(stepping, steps),
-                "from a graph": rate(replayed(stepping), steps),
+                "a launch a step": rate(launch_a_step(trial, batch, False), steps),
+                "from a graph": rate(launch_a_step(trial, batch, True), steps),
             } | beside
 
 

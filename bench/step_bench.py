@@ -179,6 +179,9 @@ class Bench:
             "Simulator": interfaces.simulator(steps),
             "Stepper.step": interfaces.stepper(steps, with_set=False),
             "Stepper.set and step": interfaces.stepper(steps, with_set=True),
+            "Stepper.step, every tensor in use": interfaces.stepper(
+                steps, with_set=False, in_use=True
+            ),
             "Simulator, strong inputs": interfaces.simulator(steps, input_gain=3),
         }
         race = Race.run(contenders, 3 * self.repeats)  # its rounds are short, and so noisy

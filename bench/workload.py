@@ -46,7 +46,9 @@ def _counted(result: xr.Dataset) -> tuple[float, float]:
     return steps, float(result.firing_rate.mean())
 
 
-def ours(trials: int, interventions: Sequence[meetcuda.Intervention] = (), **options: Any) -> Contender:
+def ours(
+    trials: int, interventions: Sequence[meetcuda.Intervention] = (), **options: Any
+) -> Contender:
     """A whole `meetcuda.run` call: building the network, learning, scoring and the result."""
     blocks = [replace(block, interventions=interventions) for block in fig7(trials)]
 
