@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import step_bench
+from meetcuda.backends.cuda import cuda_backend
 from torch_on_host import alias
 
 
@@ -29,5 +30,5 @@ def test_the_benchmark_times_every_gpu_contender(tmp_path):
         step_bench.main(json=tmp_path / "a.json", repeats=1, quick=True, only=["gpu"])
     _, rows = json.loads((tmp_path / "a.json").read_text()).values()
     assert [row.pop("rule") for row in rows] == ["Hebbian"] * 3 + ["FORCE"] * 3
-    assert [row.pop("networks") for row in rows] == [1, 2, 8] * 2
+    assert [row.pop("networks") for row in rows] == [1, 2, cuda_backend().batch_limit(1)] * 2
     assert all(len(row) == 5 and min(row.values()) > 0 for row in rows)
