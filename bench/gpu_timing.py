@@ -58,7 +58,8 @@ def persistent(trial: Trial, batch: Batch, trials: int) -> Callable[[], None]:
     program = np.tile(trial.program, (size, trials, 1))
     logs = new_logs(size, trial.shape, np.float32, when_steps=trial.steps, slots=1)
     kernel = cast(NativeKernel, batch.kernel)
-    arguments = kernel.arguments(batch.state, program, logs) | {"budget": backend.budget}
+    arguments = kernel.arguments(batch.state, program, logs)
+    arguments["budget"] = backend.budget
 
     def run() -> None:
         arguments["counters"][:, Counter.ROW] = 0

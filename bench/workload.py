@@ -4,7 +4,7 @@ import multiprocessing
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -46,10 +46,9 @@ def _counted(result: xr.Dataset) -> tuple[float, float]:
     return steps, float(result.firing_rate.mean())
 
 
-def ours(
-    trials: int, interventions: Sequence[meetcuda.Intervention] = (), **options: Any
-) -> Contender:
+def ours(trials: int, **options: Any) -> Contender:
     """A whole `meetcuda.run` call: building the network, learning, scoring and the result."""
+    interventions = options.pop("interventions", ())
     blocks = [replace(block, interventions=interventions) for block in fig7(trials)]
 
     def contend() -> Timing:

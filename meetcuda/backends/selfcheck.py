@@ -245,7 +245,7 @@ def _run_steps(batch: Batch, program: np.ndarray, logs: Logs) -> dict[str, np.nd
 def _run_readouts(width: int, backend: NativeBackend) -> dict[str, np.ndarray]:
     """A number of readouts that fills no vector or block, some of which sit a trial out."""
     random, count, trials, steps = np.random.default_rng(0), 13, 3, STEPS + BIN
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for deferred in (False, True):
         cues, onsets = (
             random.integers(low, high, (count, trials)) for low, high in ((-1, 2), (0, STEPS))

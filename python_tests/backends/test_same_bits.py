@@ -52,6 +52,11 @@ def test_across_kernels(native, name):
     assert (spikes == clock * case.shape.n_neurons) == ("all firing" in name)
 
 
+@pytest.mark.parametrize("case", list(selfcheck.cases()), ids=str)
+def test_signals_interventions_and_readouts_across_kernels(case):
+    assert selfcheck.differences(case, backend_named("cpu")) == []
+
+
 @pytest.mark.toolchain
 class TestOtherProcessors:
     @pytest.fixture(scope="class", params=other_processors.PROCESSORS)

@@ -58,7 +58,7 @@ def test_no_call_goes_out_of_bounds(sanitized):
     selection = "not shim and not opcheck and not reference and (test_ops or across_kernels "
     selection += "or out_of_bounds or full_run)"
     files = ["python_tests/backends/test_ops.py", "python_tests/backends/test_same_bits.py"]
-    files += ["python_tests/simulation/test_shared.py"]
+    files += ["python_tests/meet/test_shared.py"]
     done = sanitized(f"import pytest; sys.exit(pytest.main({['-qs', '-k', selection, *files]!r}))")
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     assert " passed" in done.stdout
