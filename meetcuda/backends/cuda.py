@@ -100,13 +100,6 @@ def load_kernels() -> ctypes.CDLL:
         raise BackendError(f"the CUDA kernels failed to load ({error}); {remedy}") from error
 
 
-def last_kernel() -> str:
-    """The name of the kernel that this thread last launched, or failed to."""
-    name = load_kernels().meetcuda_last_kernel
-    name.restype = ctypes.c_char_p
-    return str(name().decode())
-
-
 class CudaBackend(BackendWithFallback):
     overlaps = True
 
@@ -121,6 +114,12 @@ class CudaBackend(BackendWithFallback):
     def spread_blocks(self) -> int:
         """How many blocks shared this thread's last program; 0 if each network had one."""
         return load_kernels().meetcuda_spread_blocks()
+
+    def last_kernel(self) -> str:
+        """The name of the kernel that this thread last launched, or failed to."""
+        name = load_kernels().meetcuda_last_kernel
+        name.restype = ctypes.c_char_p
+        return str(name().decode())
 
     def batch_limit(self, bytes_each: int) -> int:
         free, _ = torch.cuda.mem_get_info(self.device)

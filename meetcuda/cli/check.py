@@ -143,7 +143,9 @@ def _attempt(work: Callable[["NativeBackend"], str], backend: "NativeBackend") -
         cell = work(backend)
     except (RuntimeError, MeetcudaError) as error:
         cell = f"FAILED: {selfcheck.first_line(error)}"
-    return f"{cell} ({cuda.last_kernel()})" if backend.device.type == "cuda" else cell
+    if backend.device.type == "cuda":
+        return f"{cell} ({cuda.CudaBackend(backend.device.index).last_kernel()})"
+    return cell
 
 
 def _header(*names: str) -> None:

@@ -10,10 +10,13 @@ import pytest
 import torch
 
 import meetcuda
-from helpers import backend_named, quick_run
+from helpers import backend_named, quick_blocks, quick_run
 from meetcuda import BackendError
 from meetcuda.backends import choose_backend, cuda, selfcheck, timing
 from meetcuda.backends.layout import Shape
+from meetcuda.meet.job import Job
+from meetcuda.meet.setup import Setup
+from meetcuda.meet.workers import Workers, in_batches
 
 
 @pytest.fixture
@@ -182,6 +185,15 @@ def test_batches_are_sized_to_the_card(monkeypatch):
     assert backend.batch_limit(10**5) == 10 * cuda.BLOCKS_PER_PROCESSOR
     with pytest.raises(meetcuda.BackendError, match=r"0\.2 GB"):
         backend.batch_limit(2 * 10**8)
+
+
+@pytest.mark.parametrize(("seeds", "sizes"), [([0] * 12, [12]), (range(12), [3, 3, 3, 3])])
+def test_runs_of_one_seed_take_the_memory_of_one_copy_of_the_weights(seeds, sizes):
+    setup = Setup.create(quick_blocks(), params={"n_neurons": 5000})
+    card = Mock(budget=10**6, overlaps=True, extra_bytes=lambda shape: 0)
+    card.batch_limit = lambda each: 4 * setup.shape.working_bytes * 9 // 10 // each
+    workers, jobs = Workers(card, 1), [Job(setup, seed) for seed in seeds]
+    assert list(map(len, in_batches(jobs, workers.batch_limit, workers.has_room))) == sizes
 
 
 def test_an_unknown_backend_is_named():
