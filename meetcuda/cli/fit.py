@@ -54,10 +54,7 @@ def fit(
         outcome = fit_study(study, models, out, where, recover, recover_r2)
     if (table := outcome.table) is not None:
         own, means = table[table.model == outcome.models[0].name], summary.model_means(table)
-        print(
-            f"{own.trials.sum()} trials fitted; left out: {own.missing.sum()} missing, "
-            f"{own.out_of_range.sum()} out of range."
-        )
+        print(summary.trials_scored(study, outcome.fits))
         measures = list(means["covariates"])
         print_table(
             ["model", *measures],

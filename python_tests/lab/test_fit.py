@@ -10,9 +10,12 @@ import meetcuda
 from meetcuda import InputError
 from meetcuda.lab.fit import summary
 from meetcuda.lab.fit.models import choose_models
-from meetcuda.lab.fit.scoring import Scorer, best_candidates, estimate_rate
+from meetcuda.lab.fit.scoring import LinearScorer
+from meetcuda.lab.fit.search import best_setting, doubts
 from meetcuda.lab.fit.study import Study
 from participants import REPORTS, SMALL, reaction_task, reports, rows
+
+CONSTANT = np.full((100, 1), 0.1)
 
 
 def test_reports_give_back_their_rates():
@@ -78,8 +81,9 @@ def test_the_held_out_fold_does_not_choose_the_rate():
     response[:20] *= 3
     predictors[0, 0] += 0.3 * response
     predictors[1, 0, :20] = 50 * response[:20]  # it knows the first fold alone
-    scores = Scorer(response, np.ones((100, 1)), "rt", 5).score(predictors, np.zeros(1))
-    assert best_candidates([scores])[[0, -1]].tolist() == [0, 1]
+    scorer = LinearScorer(response, CONSTANT, 5)
+    best = scorer.regress(predictors, np.zeros(1)).likelihood.argmax(axis=1)
+    assert best[[0, 4]].tolist() == [0, 1]
 
 
 def test_one_wild_prediction_or_response_cannot_decide():
@@ -87,28 +91,47 @@ def test_one_wild_prediction_or_response_cannot_decide():
     predictor = random.normal(size=100)
     response = predictor + random.normal(size=100)
 
-    def likelihood(response, predictor):
-        scorer = Scorer(response, np.ones((100, 1)), "rt", 5)
-        return scorer.score(predictor[None, None], np.ones(1)).held_out[0, 80:].sum()
+    def gain(response, predictor):
+        scorer, each = LinearScorer(response, CONSTANT, 5), np.tile(predictor, (5, 1, 1))
+        weights = scorer.regress(each[:1], np.ones(1)).weights[:-1, 0]
+        return scorer.held_out(each, weights)[0] - scorer.held_out(each, 0 * weights)[0]
 
-    usual, wild = likelihood(response, predictor), 1e6 * (np.arange(100) == 90)
-    assert likelihood(response + wild, predictor) > usual - 15
-    assert likelihood(response, predictor + wild) > usual - 15
+    usual, wild = gain(response, predictor), 1e6 * (np.arange(100) == 90)
+    assert min(gain(response + wild, predictor), gain(response, predictor + wild)) > usual / 4 > 5
 
 
 @pytest.mark.parametrize(
-    ("profile", "rate", "flag"),
+    ("profile", "rate", "flags"),
     [
-        ([-9, -1, -1, -9], 2**1.5, ""),
-        ([-9, -6, -3, 0], 8, "at the edge"),
-        ([-1, 0, -1, -1], 2, "unconstrained"),
+        ([-9, -1, -2, -9], 2, []),
+        ([-9, -6, -3, 0], 8, ["rate at the edge"]),
+        ([-1, 0, -1, -1], 2, ["rate unconstrained"]),
     ],
 )
-def test_rates_are_flagged(profile, rate, flag):
-    assert estimate_rate(np.array([1.0, 2, 4, 8]), np.array(profile, float)) == (
-        pytest.approx(rate),
-        flag,
-    )
+def test_rates_are_flagged(profile, rate, flags):
+    grid, profile = {"rate": np.array([1.0, 2, 4, 8])}, np.array([profile], float)
+    setting = best_setting(grid, profile)
+    assert (setting["rate"], list(doubts(grid, profile, setting))) == (rate, flags)
+
+
+@pytest.mark.parametrize("rate", [0.13, 0.53, 0.8])
+def test_the_grid_decides_neither_the_rate_nor_the_score(rate):
+    trials, options = reports([rate], 200), REPORTS | SMALL | {"models": "reservoir,delta,observer"}
+    usual, fine = (meetcuda.fit(trials, **options | {"grid": size}) for size in (12, 50))
+    assert rows(usual, "delta").learning_rate_what.item() == pytest.approx(rate, rel=0.05)
+    np.testing.assert_allclose(usual.cv_log_likelihood, fine.cv_log_likelihood, atol=1)
+
+
+@pytest.mark.parametrize("response", ["report", "choice"])
+def test_recovery_is_as_noisy_as_the_real_people(response):
+    options = REPORTS | {"models": "delta", "response": response}
+    options |= {"kind": "choice", "given": "before"} if response == "choice" else {}
+    trials = reports([0.15] * 6, 240, noise=0.15)
+    real = rows(meetcuda.fit(trials, **options), "delta").cv_log_likelihood_gain
+    own = meetcuda.recover(trials, 12, **options).query("true_model == 'delta'")
+    scores = own.pivot(index="simulated", columns="model", values="cv_log_likelihood")
+    ratio = (scores.delta - scores.covariates).median() / real.median()
+    assert 0.5 < ratio < 2
 
 
 def test_the_rivals_by_hand():
@@ -118,7 +141,7 @@ def test_the_rivals_by_hand():
     reading = meetcuda.TrialOptions(cue_column="cue", time_scale=1, unit="ms")
     study = Study(trials, fitting, reading)
     delta, observer = (
-        model.predict(study.history(0), **dict.fromkeys(model.parameters, 0.5))
+        model.predict(study.histories[0], **dict.fromkeys(model.parameters, 0.5))
         for model in choose_models(["delta", "observer"], study)[:2]
     )
     assert delta["p_A"][:4].tolist() == [0.5, 0.5, 0.75, 0.375]

@@ -134,18 +134,11 @@ def recover(
 
 
 def fit_study(
-    study: Study,
-    models: Any,
-    out: str | PathLike[str] | None,
-    machine: Machine,
-    recover: int = 0,
-    r2: float | None = None,
+    study: Study, wanted: Any, out: Any, machine: Machine, recover: int = 0, r2: Any = None
 ) -> Outcome:
-    folder = None if out is None else Path(out)
+    folder, models = None if out is None else Path(out), choose_models(wanted, study)
     with ExitStack() as stack:
-        outcome = carry_out(
-            study, choose_models(models, study), folder, machine, stack, recover, r2
-        )
+        outcome = carry_out(study, models, folder, machine, stack, recover, r2)
         if folder:
             from meetcuda.lab.fit.report import write_fit  # matplotlib is slow to import
 

@@ -45,6 +45,8 @@ def chosen_predictors(study: Study) -> list[str]:
             raise InputError(
                 f"{name} depends on the trial's event, which had not come when the person responded"
             )
+        if study.self_paced and (timing_needed(name) or name == "isi"):
+            raise InputError(f"{name} cannot be fitted, since the latencies follow the responses")
         if name in _OF_THE_OUTCOME and not is_rt:
             raise InputError(
                 f"{name} comes from the belief before the outcome, and a response that is "

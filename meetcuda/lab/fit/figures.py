@@ -15,18 +15,15 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from meetcuda.analysis.statistics import estimate
 from meetcuda.figures.style import COLOURS, GREY, Figure, plain, styled
 from meetcuda.lab.fit.baseline import latency_levels
-from meetcuda.lab.fit.models import BASELINE, grid_of
+from meetcuda.lab.fit.candidates import BASELINE
 from meetcuda.lab.fit.procedure import Outcome
+from meetcuda.lab.fit.search import grid_of
 from meetcuda.lab.fit.summary import model_recovery, per_person, rate_recovery
 
 BINS = 8
 MAX_COLUMNS = 4
 LATENCY_BINS, MAX_LATENCY_LEVELS = 3, 5
-_RESPONSES = {
-    "rt": "log reaction time beyond the baseline",
-    "probability": "report",
-    "choice": "choice",
-}
+_RESPONSES = {"rt": "log reaction time", "probability": "report", "choice": "choice"}
 
 
 def all_of(outcome: Outcome) -> dict[str, Figure]:
@@ -72,10 +69,8 @@ def _plain_ticks(axis: Axis, multiples: tuple[int, ...]) -> None:
 @styled
 def comparison(table: pd.DataFrame) -> Figure:
     measures, colours = per_person(table), _colours(table.model.unique())
-    figure = Figure(figsize=(max(7, 5.5 * len(measures)), 4))
-    for axes, (measure, values) in zip(
-        figure.subplots(1, len(measures), squeeze=False)[0], measures.items(), strict=True
-    ):
+    figure, panels = _panels(len(measures), 4)
+    for axes, (measure, values) in zip(panels, measures.items(), strict=True):
         for place, model in enumerate(colours):
             mean, _, high = estimate(values[model])
             _strip(axes, place, values[model], color=colours[model], alpha=0.5, linewidth=0)
@@ -90,9 +85,8 @@ def comparison(table: pd.DataFrame) -> Figure:
 def by_latency(outcome: Outcome) -> Figure:
     """Each person's mean is taken out, and that of all people put back."""
     experiment, parts = outcome.study.experiment, []
-    previous = np.where(
-        experiment.table.starts("group", "session", "run"), np.nan, np.roll(experiment.latencies, 1)
-    )
+    previous = np.roll(experiment.latencies, 1)
+    previous[experiment.table.starts("group", "session", "run")] = np.nan
     for number, (person, models) in enumerate(outcome.fits.items()):
         rows, response = person.rows[person.used], models[BASELINE].response
         logs = [response, *(one.predicted for one in models.values())]
@@ -100,10 +94,8 @@ def by_latency(outcome: Outcome) -> Figure:
         facts = {"person": number, "now": experiment.latencies[rows], "before": previous[rows]}
         parts.append(pd.DataFrame(columns | facts | {"mean": response.mean()}))
     trials = pd.concat(parts, ignore_index=True)
-    trials = trials.assign(
-        now=_binned(trials.now, LATENCY_BINS + 2), before=_binned(trials.before, LATENCY_BINS)
-    )
-    means = trials.groupby(["before", "now", "person"]).mean()
+    now, before = _binned(trials.now, LATENCY_BINS + 2), _binned(trials.before, LATENCY_BINS)
+    means = trials.assign(now=now, before=before).groupby(["before", "now", "person"]).mean()
     titles = ["the people", *("the baseline" if n == BASELINE else plain(n) for n in models)]
     figure, panels = _panels(len(titles), 3.2, sharex=True, sharey=True)
     for column, (axes, title) in enumerate(zip(panels, titles, strict=True)):
@@ -111,9 +103,7 @@ def by_latency(outcome: Outcome) -> Figure:
             points = {now: estimate(people) for now, people in own.groupby("now")}
             middle, low, high = np.exp(np.transpose(list(points.values())) + trials["mean"].mean())
             errors = np.nan_to_num([middle - low, high - middle]) if column == 0 else None
-            axes.errorbar(
-                list(points), middle, errors, marker="o", color=colour, label=f"{before:.3g}"
-            )
+            axes.errorbar([*points], middle, errors, fmt="o-", color=colour, label=f"{before:.4g}")
         axes.set(title=title, xlabel=f"latency ({experiment.unit})")
     figure.supylabel("reaction time", fontsize=11)
     lines, title = panels[0].get_legend_handles_labels(), f"previous latency ({experiment.unit})"
@@ -134,13 +124,11 @@ def _binned(latencies: pd.Series, bins: int) -> pd.Series:
 @styled
 def rates(outcome: Outcome, table: pd.DataFrame) -> Figure:
     study, colours = outcome.study, _colours(table.model.unique())
-    fitted = [
-        (m.name, *axis) for m in outcome.models for axis in grid_of(m, study.fitting.grid).items()
-    ]
+    size = study.fitting.grid
+    fitted = [(m.name, *axis) for m in outcome.models for axis in grid_of(m, size).items()]
     figure = Figure(figsize=(11, 3.4))
-    for axes, (model, name, tried) in zip(
-        figure.subplots(1, len(fitted), squeeze=False)[0], fitted, strict=True
-    ):
+    panels = figure.subplots(1, len(fitted), squeeze=False)[0]
+    for axes, (model, name, tried) in zip(panels, fitted, strict=True):
         rows = table[table.model == model][: 1 if study.fitting.group else None]
         flagged = rows["flags"].str.contains(f"(?:^|; ){re.escape(name)} ")
         style = {"facecolors": np.where(flagged, "white", colours[model]), "zorder": 2}
@@ -161,19 +149,17 @@ def behaviour(outcome: Outcome) -> Figure:
     for axes, model in zip(panels, colours, strict=True):
         binned = []
         for models in outcome.fits.values():
-            # For reaction times, the baseline's share is taken out of both.
-            base = models[BASELINE].predicted * (outcome.study.fitting.kind == "rt")
+            base = models[BASELINE].predicted
             pairs = np.column_stack([models[model].predicted - base, models[model].response - base])
-            binned.append(
-                [part.mean(axis=0) for part in np.array_split(pairs[pairs[:, 0].argsort()], BINS)]
-            )
+            bins = np.array_split(pairs[pairs[:, 0].argsort()], BINS)
+            binned.append([part.mean(axis=0) for part in bins])
         predicted, observed = np.transpose(binned)
         means, _, highs = np.transpose([estimate(people) for people in observed])
         axes.axline((means.mean(), means.mean()), slope=1, color=GREY, linewidth=0.8)
         axes.errorbar(predicted.mean(axis=1), means, highs - means, fmt="o", color=colours[model])
         axes.set(title=plain(model), xlabel="held-out prediction")
-    kind = outcome.study.fitting.kind or ""
-    figure.supylabel(_RESPONSES[kind], fontsize=11)
+    response = _RESPONSES[outcome.study.fitting.kind or ""]
+    figure.supylabel(f"{response}\nbeyond the baseline", fontsize=11, ma="center")
     return figure
 
 

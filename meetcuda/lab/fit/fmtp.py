@@ -19,8 +19,8 @@ MAX_LAG, _BLOCK = 2000, 500
 class Fmtp(GridLearner):
     """Each trial leaves a trace in time cells: inhibition up to its event, and then activation.
 
-    A trace n trials back has the weight n^−forgetting + `lasting`. The response is slower, the
-    more inhibition the cells retrieve at the event for each unit of activation.
+    A trace n trials back has the weight (n + 1)^−forgetting + `lasting`. The response is slower,
+    the more inhibition the cells retrieve at the event for each unit of activation.
     """
 
     parameters = {"forgetting": (0.5, 6.0)}
@@ -63,6 +63,6 @@ class Fmtp(GridLearner):
             overlaps = activity[now] @ traces[:, oldest : now[-1] + 1].swapaxes(1, 2)
             earlier = now[:, None] - lags
             by_lag = np.take_along_axis(overlaps, (earlier - oldest).clip(min=0)[None], axis=2)
-            weights = lags[:, None] ** -forgetting.astype(float)
+            weights = (lags[:, None] + 1.0) ** -forgetting
             retrieved[..., now] += ((by_lag * (earlier >= 0)) @ weights).swapaxes(1, 2)
         return retrieved

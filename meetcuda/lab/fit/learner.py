@@ -1,8 +1,9 @@
 """The interface of a model in a fit. The reservoir and its rivals use it too."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,26 @@ from meetcuda.errors import InputError
 
 Grid = Mapping[str, np.ndarray]
 """The values to try of each parameter."""
+Setting = dict[str, float]
+
+
+def shown(setting: Setting) -> str:
+    return ", ".join(f"{name}={value:.3g}" for name, value in setting.items())
+
+
+class Label(str):
+    """The name of a cue or an event. It also equals the number that it was in the user's table."""
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Real | np.bool_):
+            spelled = {"false": "0", "true": "1"}.get(self.lower(), str(self))
+            return spelled == f"{float(other):.15g}"
+        return super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +41,8 @@ class History:
 
     Args:
         events: The names of the design's events.
-        event: The name of the event that came, or None for an omission.
+        event: The name of the event that came, or None for an omission. Names are text, but one
+            such as "1" also equals the number 1.
         cue: The cue's name, which is the same throughout if there is only one.
         latency: From the cue's end to the event, in seconds; NaN if there is none.
         group: The place of these trials among the experiment's groups, from 0.
@@ -93,10 +115,15 @@ class Learner:
             The predictors, each with a first dimension for the combinations, of which the last
             parameter changes fastest.
         """
-        each = [
-            self.predict(trials, **dict(zip(grid, values, strict=True)))
-            for values in product(*(axis.tolist() for axis in grid.values()))
-        ]
+        each = []
+        for values in product(*(axis.tolist() for axis in grid.values())):
+            setting = dict(zip(grid, values, strict=True))
+            try:
+                each.append(self.predict(trials, **setting))
+            except (ArithmeticError, ValueError) as error:
+                if isinstance(error, InputError) or not setting:
+                    raise
+                raise InputError(f"{self.name} fails at {shown(setting)}: {error}") from error
         if not all(isinstance(one, Mapping) or hasattr(one, "columns") for one in each):
             raise InputError(f"the model {self.name!r} must return a dict of arrays, by predictor")
         try:
@@ -115,12 +142,11 @@ class GridLearner(Learner):
         return {name: values[0] for name, values in self.predict_grid(trials, grid).items()}
 
 
-@dataclass(eq=False)
 class FromFunction(Learner):
     """A function of the trials, as a model with no parameter."""
 
-    function: Callable[[History], Mapping[str, ArrayLike]]
-    name: str = field(default="learner")
+    def __init__(self, function: Callable[[History], Mapping[str, ArrayLike]], name: str) -> None:
+        self.function, self.name = function, name
 
     def predict(self, trials: History, **parameters: Any) -> Mapping[str, ArrayLike]:
         return self.function(trials)

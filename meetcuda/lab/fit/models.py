@@ -1,27 +1,25 @@
-"""Turns `models=` into learners, checks those that users bring, and gets their predictors."""
+"""Turns `models=` into learners, and checks those that users bring, before any work."""
 
-import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from itertools import compress, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from meetcuda.arguments import listed, real_number
-from meetcuda.errors import InputError, check_known, located, option
-from meetcuda.lab.fit.baseline import latency_curve
+from meetcuda.errors import InputError, check_known, located, option, warn
 from meetcuda.lab.fit.believer import chosen_predictors
+from meetcuda.lab.fit.candidates import BASELINE, BUILT_IN, LATENCY, candidates, predicted
 from meetcuda.lab.fit.fmtp import Fmtp
-from meetcuda.lab.fit.learner import FromFunction, Grid, History, Learner
+from meetcuda.lab.fit.learner import FromFunction, History, Learner, shown
 from meetcuda.lab.fit.reservoir import ReservoirLearner
 from meetcuda.lab.fit.rivals import DeltaRule, IdealObserver, NoLearning, PreviousTrial
-from meetcuda.lab.fit.study import Person, Study
+from meetcuda.lab.fit.search import MAX_CANDIDATES, grid_of
+from meetcuda.lab.fit.study import Study
+from meetcuda.lab.trials.ledger import listing
 
-BASELINE, LATENCY = "covariates", "latency"
-BUILT_IN = ("reservoir", "delta", "observer", "previous", BASELINE, "fmtp", LATENCY)
-MAX_CANDIDATES = 20_000
 _TAKEN = ("model", "trials", "missing", "out_of_range", "flags", "simulated")
-
 _BELIEVERS = (ReservoirLearner, DeltaRule, IdealObserver, PreviousTrial, NoLearning)
 
 
@@ -46,7 +44,7 @@ def choose_models(wanted: Any, study: Study) -> list[Learner]:
 
 def _built_in(name: str, study: Study) -> Learner:
     check_known("model", name, BUILT_IN)
-    if name in ("fmtp", LATENCY) and not study.timed_response:
+    if name in ("fmtp", LATENCY) and not (study.timed_response or study.self_paced):
         raise InputError(f"the model {name!r} is for reaction times to events with latencies")
     if name == LATENCY and study.fitting.baseline != "trend":
         raise InputError(f"the baseline has the latency already; add {option('baseline', 'trend')}")
@@ -83,63 +81,10 @@ def _own(given: Any, study: Study) -> Learner:
     return model
 
 
-def grid_of(model: Learner, size: int) -> dict[str, np.ndarray]:
-    return {
-        name: (np.geomspace if low > 0 else np.linspace)(low, high, size)
-        for name, (low, high) in model.parameters.items()
-    }
-
-
-def _predicted(model: Learner, history: History, grid: Grid, study: Study) -> dict[str, np.ndarray]:
-    """Each predictor as (candidates, trials), or for a choice among many, with the events last."""
-    # Each call gets its own arrays, in case a model writes into them.
-    own = replace(history, **{n: getattr(history, n).copy() for n in ("event", "cue", "latency")})
-    found = {str(name): np.asarray(v, float) for name, v in model.predict_grid(own, grid).items()}
-    shape = (math.prod(map(len, grid.values())), *study.predictor_shape(history))
-    for name, values in found.items():
-        if values.shape != shape:
-            raise InputError(
-                f"{model.name}: the predictor {name!r} has shape {values.shape[1:]}, "
-                f"not {shape[1:]}"
-            )
-    return found
-
-
-class Candidates(NamedTuple):
-    """One model's predictors for one person's scored trials, at each setting of its parameters.
-
-    Attributes:
-        values: (candidates, predictors, trials), and for a choice, the options last.
-    """
-
-    names: list[str]
-    values: np.ndarray
-    signs: np.ndarray
-
-
-def candidates(study: Study, person: Person, model: Learner, grid: Grid) -> Candidates:
-    if model.name == LATENCY:
-        curve = latency_curve(study.table["isi_ms"][person.rows][person.used]).T
-        return Candidates([], curve[None], np.zeros(len(curve)))
-    each = [_predicted(model, study.history(group), grid, study) for group in person.groups]
-    names, shape = list(each[0]), study.predictor_shape(study.history(0))[1:]
-    values = np.empty((math.prod(map(len, grid.values())), len(names), person.used.sum(), *shape))
-    for place, name in enumerate(names):
-        values[:, place] = np.concatenate([own[name] for own in each], axis=1)[:, person.used]
-        if not np.isfinite(values[:, place]).all():
-            raise InputError(f"{model.name}: the predictor {name!r} is not finite on every trial")
-    if study.observed.options:
-        values = values[..., study.observed.options]
-    elif study.fitting.kind == "choice":
-        values = np.stack([np.zeros_like(values), values], axis=-1)
-    return Candidates(names, values, np.array([model.signs.get(name, 0) for name in names]))
-
-
 def _check_predictors(model: Learner, study: Study) -> None:
-    """Changing what a person had not yet seen must change no predictor."""
-    history = study.history(int(np.argmax([len(trials) for trials in study.trials])))
-    grid, kind = {name: axis[1:2] for name, axis in grid_of(model, 3).items()}, study.fitting.kind
-    usual = _predicted(model, history, grid, study)
+    """Try a user's model on the longest group, at the ends and the middle of each range."""
+    history, grid, kind = max(study.histories, key=len), grid_of(model, 3), study.fitting.kind
+    usual = predicted(model, history, grid, study)
     if not usual or (kind is None and list(usual) != ["log_likelihood"]):
         wanted = "a predictor" if kind else "log_likelihood alone, with no response"
         raise InputError(f"{model.name} must return {wanted}")
@@ -147,21 +92,54 @@ def _check_predictors(model: Learner, study: Study) -> None:
         check_known(f"predictor in the signs of {model.name}", name, list(usual))
         if sign not in (-1, 0, 1):
             raise InputError(f"{model.name}: the sign of {name} must be 1 or -1")
-    sees_present = study.observed.saw_event or kind is None
-    outcomes = [*history.events, None][: study.outcomes]
-    others = np.array([outcomes[outcomes.index(event) - 1] for event in history.event], object)
-    latencies = pd.Series(history.latency)
-    latencies = np.where(pd.isna(others), np.nan, 1.3 * latencies.fillna(latencies.mean()))
-    for trial in np.unique(np.linspace(0, len(history) - 2, 6).astype(int)):
-        unseen, past = np.arange(len(history)) >= trial + sees_present, np.s_[:, : trial + 1]
-        event = np.where(unseen, others, history.event)
-        changed = replace(
-            history, event=event, latency=np.where(unseen, latencies, history.latency)
+    _check_other_histories(model, study, history, usual)
+    person = next(one for one in study.people if history.group in one.groups)
+    grid = grid_of(model, study.fitting.grid)
+    finite = candidates(study, person, model, grid).finite
+    if not finite.any():
+        raise InputError(f"{model.name}: on some trials, {' or '.join(usual)} is not finite")
+    if failed := list(compress(product(*grid.values()), ~finite)):
+        warn(
+            f"{model.name} is not finite at {len(failed)} of {len(finite)} settings, such as "
+            f"{shown(dict(zip(grid, failed[0], strict=True)))}, and is fitted at the others"
         )
-        for name, values in _predicted(model, changed, grid, study).items():
-            if not np.allclose(values[past], usual[name][past], 1e-7, 1e-12, True):
+
+
+def _check_other_histories(
+    model: Learner, study: Study, history: History, usual: dict[str, np.ndarray]
+) -> None:
+    """A change to what a person had not yet seen must change no predictor, and others should."""
+    grid, kind, blind = grid_of(model, 3), study.fitting.kind, dict.fromkeys(usual, True)
+    sees_present, outcomes = study.observed.saw_event or not kind, [*history.events, None]
+    codes, filled = np.array([outcomes.index(e) for e in history.event]), pd.Series(history.latency)
+    latencies = filled.fillna(filled.mean()).to_numpy()
+
+    def changed_from(trial: int, turn: int, stretch: float) -> dict[str, np.ndarray]:
+        later = np.arange(len(history)) >= trial
+        event = np.array(outcomes, object)[(codes + turn * later) % study.outcomes]
+        latency = np.where(later, stretch * latencies, history.latency)
+        latency[pd.isna(event)] = np.nan
+        return predicted(model, replace(history, event=event, latency=latency), grid, study)
+
+    for trial in np.unique(np.linspace(0, len(history) - 2, 6).astype(int)):
+        for name, values in changed_from(trial + sees_present, 1, 1.3).items():
+            same = np.isclose(values, usual[name], 1e-7, 1e-12, True)
+            blind[name] &= bool(same.all())
+            if not same[:, : trial + 1].all():
                 what = "later trials" if sees_present else "the trial's own event, or later trials"
                 raise InputError(
                     f"{model.name}: the predictor {name!r} depends on {what}, which the person "
                     "had not seen when they responded, or else it is random"
                 )
+        each = () if kind else (changed_from(trial, turn, 1) for turn in range(study.outcomes))
+        total = np.nansum([np.exp(one["log_likelihood"][:, trial]) for one in each], axis=0).max()
+        if total > 1 + 1e-6:
+            raise InputError(
+                f"{model.name}: its chances of trial {trial + 1}'s outcomes sum to {total:.3g}, "
+                "which is more than 1; it must score an outcome before it learns from it"
+            )
+    if names := [name for name in blind if blind[name] and np.isfinite(usual[name]).any()]:
+        warn(
+            f"{model.name}: the predictor {names[0]!r} is the same whatever events come, and when; "
+            f"their names are {listing(map(repr, history.events))}"
+        )

@@ -66,16 +66,12 @@ def observe(table: TrialTable, fitting: FitOptions) -> Observed:
 
     events, after = table.about.events, fitting.given == "after"
     if after and presses and _share(presses.onset_ms, table["event_onset_ms"]) < 0.5:
-        raise InputError(
-            f"most responses come before their event; leave out {option('given', 'after')}"
-        )
+        raise InputError(f"most responses precede the event; leave out {option('given', 'after')}")
     among_many = kind == "choice" and event is None and len(events) > 2
-    observed = Observed(
-        *nothing, after, event or events[0], signed=event is not None or len(events) == 1
-    )
+    signed = event is not None or len(events) == 1
+    observed = Observed(*nothing, after, event or events[0], signed=signed)
     if name and kind == "choice":
         choices = presses.name if presses else labels_in(table, table.column(name), missing)
-        _refuse_known(table, choices, name, after)
         return _choices(table, choices, name, observed, among_many)
     if among_many:
         return observed._replace(event=None, options=tuple(range(len(events))), signed=True)
@@ -133,20 +129,23 @@ def _note_deadline(times: np.ndarray, name: str) -> None:
     if len(values) > 20 and counts[-1] >= max(3, 3 * counts[-10:-1].max()):
         warn(
             f"{counts[-1]} times in {name!r} are exactly {values[-1]:g}, and none is longer; if "
-            f"that marks a miss, add --missing {values[-1]:g}"
+            f"that marks a miss, add {option('missing', f'{values[-1]:g}')}"
         )
 
 
-def _refuse_known(table: TrialTable, choices: np.ndarray, name: str, after: bool) -> None:
-    """A choice must not be predicted from itself, under whatever name."""
-    given = ~pd.isna(choices)
-    for role in ("cue",) if after else ("cue", "event"):
-        pairs = set(zip(table[role][given], choices[given], strict=True))
-        values, chosen = (set(side) for side in zip(*pairs, strict=True)) if pairs else ((), ())
-        if len(pairs) == len(values) and len(chosen) > 1 and len(pairs) < given.sum() / 4:
+def refuse_known_choices(table: TrialTable, observed: Observed, people: list[np.ndarray]) -> None:
+    """A choice must not be predicted from itself. `people` holds each one's scored rows."""
+    rows = np.concatenate(people)
+    scored = table.frame.iloc[rows][["cue", "event"]].assign(choice=observed.values[rows])
+    scored["person"] = np.repeat(np.arange(len(people)), [len(own) for own in people])
+    varies = scored.groupby("person").choice.nunique().max() > 1
+    for roles in [["cue"]] if observed.saw_event else [["cue"], ["event"], ["cue", "event"]]:
+        kinds = scored.groupby(["person", *roles], dropna=False).choice.nunique()
+        if varies and kinds.max() == 1 and len(kinds) < len(rows) / 4:
             raise InputError(
-                f"the {role} gives away the choice in {name!r} on every trial, so the models "
-                "would predict the choice from itself; they may use only what came before it"
+                f"the {' with the '.join(roles)} gives away the choice on every scored trial, so "
+                "the models would predict the choice from itself; they may use only what came "
+                "before it"
             )
 
 
@@ -165,11 +164,8 @@ def _choices(
     if among_many and are_events:
         channels = sorted(map(events.index, options))
         values = [channels.index(events.index(key)) if key in options else math.nan for key in keys]
-        return observed._replace(
-            values=np.array(values, float), event=None, options=tuple(channels), signed=True
-        )
+        return Observed(np.array(values, float), *observed[1:3], None, tuple(channels))
     _require_event(table, None if among_many else observed.event)
     chosen = event if event in options or len(options) > 2 else options[1]
-    return observed._replace(
-        values=np.where(given, keys == chosen, math.nan), signed=event in options
-    )
+    chose = np.where(given, keys == chosen, math.nan)
+    return observed._replace(values=chose, signed=event in options)

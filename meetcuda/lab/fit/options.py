@@ -36,9 +36,10 @@ class FitOptions:
         predictors: The regressors to fit, for the reservoir, delta, observer and previous;
             by default each model's usual ones.
         covariates: Columns that every model gets too. A column of text becomes dummy variables.
-        trend: The degree of a polynomial in the trial's number; by default 2 for rt, and else 0.
+        trend: The degree of the baseline's polynomials in time; by default 2. With 0, the baseline
+            knows neither a trend nor the place within a run.
         folds: How many stretches of consecutive trials the cross-validation has.
-        grid: How many values of each rate to try.
+        grid: How many values of each rate to try, before the search between them.
 
     Examples:
         >>> meetcuda.FitOptions(response="RT", kind="rt", rt_range=(0.1, 1.5)).folds
@@ -89,9 +90,8 @@ class FitOptions:
             "rt_range": None if self.rt_range is None else reaction_range(self.rt_range),
             "rt_from": plain(self.rt_from),
         }
-        values |= {
-            n: str(plain(v)) for n in ("response", "of") if (v := getattr(self, n)) is not None
-        }
+        named = (name for name in ("response", "of") if getattr(self, name) is not None)
+        values |= {name: str(plain(getattr(self, name))) for name in named}
         values |= {n: entries(n, getattr(self, n)) for n in _LISTS}
         for name, value in values.items():
             object.__setattr__(self, name, value)

@@ -38,10 +38,7 @@ def write_fit(outcome: Outcome, folder: Path, machine: Machine) -> None:
         outcome=outcome,
         fitting=study.fitting,
         experiment=study.experiment,
-        question=summary.question_asked(study),
-        means={} if table is None else summary.model_means(table),
-        slopes=[] if table is None else summary.slopes(table),
-        verdicts=[] if table is None else summary.verdicts(table),
+        summary=summary,
         pictures=pictures,
         has_reservoir=has_reservoir,
     )

@@ -1,21 +1,33 @@
-"""Regresses a response on each candidate's predictors, and scores it on held-out trials.
+"""Regresses a response on a model's predictors and the baseline, and scores held-out trials.
 
-A candidate is one setting of a model's parameters. All are fitted at once.
+A fold's score is what its trials add to the misfit, when the model's slopes are held at what the
+other folds chose and only the baseline is fitted again. So an effect that the baseline can express
+changes no gain, however large it is, and even if it lies wholly within one fold.
+
+A set is the trials outside one fold. The last set has all trials.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
-# Half the 95% point of chi-squared with one degree of freedom.
-LIKELIHOOD_MARGIN = 1.92
+from meetcuda.lab.fit.baseline import beyond, orthonormal
+
 # A little shrinkage keeps a perfectly predictable choice from infinite coefficients.
 PENALTY = 0.1
 WILD_SD = 5
-"""No response counts as further than this from the median, and no held-out error as larger."""
-LEAST_LIKELY_CHOICE = 0.005
-_BATCH_CELLS = 1_000_000
+"""No report or reaction time counts as further than this from their median."""
+LEAST_SHARE, DOUBT = 0.2, 30
+"""A model predicts with this share of its slopes at the least, and 60% of them at this t².
+
+A weak slope is mostly noise, and in full it would cost more on new trials than it earns.
+"""
+_BATCH_CELLS = 500_000
+HeldOut = tuple[float, float, np.ndarray]
+"""The log-likelihood, the variance of the noise, and each trial's prediction."""
+Solver = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def assign_folds(trials: int, folds: int) -> np.ndarray:
@@ -33,205 +45,183 @@ def tamed(response: np.ndarray) -> np.ndarray:
     return response.clip(middle - reach, middle + reach) if reach > 0 else response
 
 
-class Scores(NamedTuple):
-    """Of every candidate.
+class Regressions(NamedTuple):
+    """For each set, and each candidate, which is one setting of a model's parameters."""
 
-    Attributes:
-        training: (candidates, folds), the log-likelihood without each fold.
-        held_out: (candidates, trials), each trial's log-likelihood when its fold was left out.
-        predicted: (candidates, trials), likewise.
-        overall: (candidates,), the log-likelihood of all trials, with slopes of either sign.
-        slopes: (candidates, predictors), those slopes.
-    """
-
-    training: np.ndarray
-    held_out: np.ndarray
-    predicted: np.ndarray
-    overall: np.ndarray
+    likelihood: np.ndarray
+    """The gain in log-likelihood, once predictors of the wrong sign are dropped."""
     slopes: np.ndarray
-
-    def at(self, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihoods and predictions of each fold's trials under that fold's choice."""
-        trials = self.held_out.shape[1]
-        chosen = best[assign_folds(trials, len(best))], np.arange(trials)
-        return self.held_out[chosen], self.predicted[chosen]
+    """Of each predictor. A dropped one has the slope for which it was dropped."""
+    weights: np.ndarray
+    """The slopes that predict: 0 if dropped, and else shrunk."""
 
 
 class Scorer:
-    """One person's responses and baseline, against which every model is scored."""
+    """One person's trials. This base is for no response: the predictor is the log-likelihood."""
 
-    def __init__(
-        self, response: np.ndarray, baseline: np.ndarray, kind: str | None, folds: int
-    ) -> None:
-        self.kind, self.baseline, self.folds = kind, baseline, folds
-        self.response = tamed(response) if kind in ("rt", "probability") else response
+    cells = 1
+    """The size of what each candidate's fit holds besides its predictors."""
+
+    def __init__(self, response: np.ndarray, baseline: np.ndarray, folds: int) -> None:
+        self.response, self.baseline = response, baseline
         self.fold = assign_folds(len(response), folds)
-        # One training set for each fold, and last, all trials.
         self.train = self.fold != np.arange(folds + 1)[:, None]
-        if kind in ("rt", "probability"):
-            rows = baseline * self.train[..., None]
-            self.solver = np.linalg.pinv(rows, rcond=1e-9).swapaxes(1, 2)
-            self.held = self._held(baseline).swapaxes(1, 2)
-            self.base = (self.response @ self.solver)[:, None] @ self.held
 
-    def _held(self, baseline: np.ndarray) -> np.ndarray:
-        """(sets, trials, columns): the baseline, never carried beyond a set's own trials."""
-        train, last = self.train[..., None], self.folds - 1
-        every = np.broadcast_to(baseline, (len(train), *baseline.shape))
-        held = every.clip(
-            every.min(axis=1, where=train, initial=np.inf, keepdims=True),
-            every.max(axis=1, where=train, initial=-np.inf, keepdims=True),
-        )
-        # A fitted trend is least sure at its ends, so the end folds take its level next to them.
-        trend = (np.diff(baseline, axis=0) > 0).all(axis=0)
-        for end, neighbour in ((0, 1), (last, last - 1)):
-            level = baseline[self.fold == neighbour].mean(axis=0)
-            held[end][np.ix_(self.fold == end, trend)] = level[trend]
-        return held
+    def regress(self, predictors: np.ndarray, signs: np.ndarray) -> Regressions:
+        """From (candidates, predictors, trials), and for a choice, the options last."""
+        at_once = max(1, _BATCH_CELLS // (len(self.train) * (predictors[0].size + self.cells)))
+        firsts = range(0, len(predictors), at_once)
+        parts = [self._regress(self._ready(predictors[n : n + at_once]), signs) for n in firsts]
+        return Regressions(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
 
-    def score(self, predictors: np.ndarray, signs: np.ndarray) -> Scores:
-        """`predictors` is (candidates, columns, trials), or for a choice, with options last."""
-        if self.kind is None:
-            own = predictors[:, 0]
-            return Scores(own @ self.train[:-1].T, own, own * np.nan, own.sum(axis=1), own[:, :0])
-        regress = self._logistic if self.kind == "choice" else self._linear
-        width = predictors.shape[1]
-        if self.kind == "choice":
-            width += self.baseline.shape[1] * predictors.shape[-1]
-        at_once = max(1, _BATCH_CELLS // (self.train.size * max(1, width)))
-        batches = (
-            predictors[first : first + at_once] for first in range(0, len(predictors), at_once)
-        )
-        parts = [regress(batch, signs) for batch in batches]
-        return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+    def held_out(self, predictors: np.ndarray, weights: np.ndarray) -> HeldOut:
+        """From each fold's own predictors and weights, with the folds first."""
+        return self._held_out(np.einsum("fp,fp...->f...", weights, self._ready(predictors)))
+
+    def _ready(self, predictors: np.ndarray) -> np.ndarray:
+        return predictors
 
     def _own_fold(self, values: np.ndarray) -> np.ndarray:
-        """From (sets, candidates, trials), each trial's value when it was left out."""
-        return np.take_along_axis(values, self.fold[None, None], axis=0)[0]
+        return values[self.fold, np.arange(len(self.fold))]
 
-    def _within_training(self, values: np.ndarray) -> np.ndarray:
-        """Each trial's held-out value, but never beyond those that the training trials had."""
-        train = self.train[:, None]
-        low = values.min(axis=2, where=train, initial=np.inf)[self.fold].T
-        high = values.max(axis=2, where=train, initial=-np.inf)[self.fold].T
-        return self._own_fold(values).clip(low, high)
+    def _regress(self, predictors: np.ndarray, signs: np.ndarray) -> Regressions:
+        likelihood = self.train @ predictors[:, 0].T
+        ones = np.ones((*likelihood.shape, 1))
+        return Regressions(likelihood, ones, ones)
 
-    def _linear(self, predictors: np.ndarray, signs: np.ndarray) -> Scores:
-        """The baseline is taken out of the predictors first, which leaves tiny equations."""
-        y, train, (count, width, trials) = self.response, self.train, predictors.shape
-        flat = predictors.reshape(-1, trials)
-        rest = (flat - flat @ self.solver @ self.held).reshape(len(train), count, width, trials)
-        seen, errors = rest * train[:, None, None], (y - self.base) * train[:, None]
-        gram, moments = seen @ seen.swapaxes(2, 3), (seen @ errors[..., None])[..., 0]
+    def _held_out(self, shifts: np.ndarray) -> HeldOut:
+        return self._own_fold(shifts).sum(), np.nan, self.response * np.nan
+
+    def _with_signs(self, solve: Solver, signs: np.ndarray, shape: tuple[int, ...]) -> Regressions:
+        """`solve` gives the slopes of the active predictors, and the gain in log-likelihood."""
+        active, dropped = np.ones(shape, bool), np.zeros(shape)
+        kept, gain = _, either_sign = solve(active)
+        while (wrong := kept * signs < 0).any():
+            active, dropped = active & ~wrong, np.where(wrong, kept, dropped)
+            kept, gain = solve(active)
+        trials = self.train.sum(axis=1, keepdims=True)
+        t_squared = (trials * np.expm1(2 * gain / trials))[..., None]
+        weights = kept * (t_squared + LEAST_SHARE * DOUBT) / (t_squared + DOUBT)
+        # Of candidates that lose all their predictors, the one most clearly wrong is reported.
+        return Regressions(gain + 1e-6 * (either_sign - gain), kept + dropped, weights)
+
+
+class LinearScorer(Scorer):
+    """The baseline is taken out of the response and the predictors, which leaves tiny equations."""
+
+    def __init__(self, response: np.ndarray, baseline: np.ndarray, folds: int) -> None:
+        super().__init__(tamed(response), baseline, folds)
+        self.bases = [orthonormal(baseline * own[:, None]) for own in self.train[:-1]] + [baseline]
+        freedom = self.train.sum(axis=1) - [basis.shape[1] for basis in self.bases]
+        self.freedom = (freedom[-1] - freedom[:-1]).sum()
+        self.errors = self._left(self.response[None])[:, None]
+        self.least_noise = 1e-12 * self.response.var()
+
+    def _ready(self, predictors: np.ndarray) -> np.ndarray:
+        """No value lies further outside the middle 98% than half of its width."""
+        rank, ordered = 1 + predictors.shape[-1] // 100, np.sort(predictors)
+        low, high = ordered[..., [rank]], ordered[..., [-1 - rank]]
+        return predictors.clip(low - (high - low) / 2, high + (high - low) / 2)
+
+    def _left(self, values: np.ndarray) -> np.ndarray:
+        """What the baseline leaves of each set's values, and 0 outside that set."""
+        each = zip(self.bases, cycle(values), self.train, strict=False)
+        return np.array([beyond(basis, own * train) for basis, own, train in each])
+
+    def _regress(self, predictors: np.ndarray, signs: np.ndarray) -> Regressions:
+        rest, trials = self._left(predictors[None]), self.train.sum(axis=1, keepdims=True)
+        gram, moments = rest @ rest.swapaxes(2, 3), (rest @ self.errors[..., None])[..., 0]
         sizes = np.diagonal(gram, axis1=2, axis2=3)
-        usable = sizes > 1e-16 * (predictors**2).sum(axis=2) + 1e-24
+        usable = sizes > 1e-14 * (predictors**2).sum(axis=2) + 1e-24
 
-        def solve(active: np.ndarray) -> np.ndarray:
+        def solve(active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             scale = (active & usable) / np.sqrt(np.where(usable, sizes, 1))
-            equations = gram * scale[..., None] * scale[..., None, :] + 1e-11 * np.eye(width)
-            return np.linalg.solve(equations, (moments * scale)[..., None])[..., 0] * scale
+            equations = gram * scale[..., None] * scale[..., None, :] + 1e-11 * np.eye(len(signs))
+            slopes = np.linalg.solve(equations, (moments * scale)[..., None])[..., 0] * scale
+            total = (self.errors**2).sum(axis=2) + trials * self.least_noise
+            left = np.maximum(total - (slopes * moments).sum(axis=2), trials * self.least_noise)
+            return slopes, trials * np.log(total / left) / 2
 
-        def variance(slopes: np.ndarray) -> np.ndarray:
-            left = (errors**2).sum(axis=2) - (slopes * moments).sum(axis=2)
-            return (left / train.sum(axis=1, keepdims=True)).clip(min=1e-12 * y.var())
+        return self._with_signs(solve, signs, moments.shape)
 
-        def likelihood(slopes: np.ndarray) -> np.ndarray:
-            return (
-                -train.sum(axis=1, keepdims=True) * (1 + np.log(2 * np.pi * variance(slopes))) / 2
-            )
-
-        free, slopes = _with_signs(solve, signs, moments.shape)
-        # Each slope shrinks by its own noise (James–Stein), so a useless predictor costs little.
-        t_squared = slopes**2 * sizes / variance(slopes)[..., None]
-        shifts = ((slopes * (1 - 1 / t_squared.clip(min=1)))[:, :, None] @ rest)[:, :, 0]
-        predicted = self._within_training(self.base) + self._within_training(shifts)
-        # A new trial's error is larger than those that were fitted, by this much (Akaike's FPE).
-        seen_trials = train.sum(axis=1, keepdims=True)
-        fitted = np.minimum(self.baseline.shape[1] + (slopes != 0).sum(axis=2), seen_trials - 1)
-        spread = (variance(slopes) * (seen_trials + fitted) / (seen_trials - fitted))[self.fold].T
-        squares = ((y - predicted) ** 2 / spread).clip(max=WILD_SD**2)
-        held_out = -(squares + np.log(2 * np.pi * spread)) / 2
-        return Scores(
-            likelihood(slopes)[:-1].T, held_out, predicted, likelihood(free)[-1], free[-1]
-        )
-
-    def _logistic(self, predictors: np.ndarray, signs: np.ndarray) -> Scores:
-        """Each option has its own weights for the baseline, and all share the slopes."""
-        count, width, trials, options = predictors.shape
-        own = np.einsum("tb,oq->tobq", self.baseline, np.eye(options)[:, 1:]).reshape(
-            trials, options, -1
-        )
-        shared = np.moveaxis(predictors - predictors[..., :1], 1, -1)
-        design = np.concatenate([np.broadcast_to(own, (count, *own.shape)), shared], axis=-1)
-        spread = design.std(axis=1).max(axis=1)
-        scale = np.where(spread > 1e-9, spread, 1)
-        design = (design / scale[:, None, None]).reshape(count, trials * options, -1)
-        penalty = np.where(np.arange(design.shape[-1]) < options - 1, 1e-4, PENALTY)
-        chosen, train = self.response[:, None] == np.arange(options), self.train[:, None, :, None]
-        weights = np.zeros((len(train), count, design.shape[-1]))
-
-        def log_chances(weights: np.ndarray) -> np.ndarray:
-            utility = (design @ weights[..., None]).reshape(len(train), count, trials, options)
-            utility -= utility.max(axis=-1, keepdims=True)
-            return utility - np.log(np.exp(utility).sum(axis=-1, keepdims=True))
-
-        def solve(active: np.ndarray) -> np.ndarray:
-            """Newton's method."""
-            fitted = np.concatenate([np.ones((*active.shape[:2], own.shape[-1]), bool), active], -1)
-            weights[~fitted] = 0
-            for _ in range(40):
-                chances = np.exp(log_chances(weights)) * train
-                flat = chances.reshape(*weights.shape[:2], -1, 1)
-                slope = design.swapaxes(1, 2) @ (
-                    (chosen * train).reshape(len(train), 1, -1, 1) - flat
-                )
-                means = (design * flat).reshape(*chances.shape, -1).sum(axis=3)
-                curve = (design * flat).swapaxes(2, 3) @ design - means.swapaxes(2, 3) @ means
-                curve = curve * fitted[..., None] * fitted[..., None, :] + np.diag(penalty)
-                step = np.linalg.solve(
-                    curve, ((slope[..., 0] - penalty * weights) * fitted)[..., None]
-                )[..., 0]
-                weights[:] += step / np.abs(step / 2).max(axis=-1, keepdims=True).clip(min=1)
-                if np.abs(step).max() < 1e-7:
-                    break
-            solutions.append((log_chances(weights) * chosen).sum(axis=-1))
-            return (weights / scale)[..., own.shape[-1] :]
-
-        solutions: list[np.ndarray] = []
-        free, _ = _with_signs(solve, signs, (len(train), count, width))
-        held_out = self._own_fold(solutions[-1]).clip(min=np.log(LEAST_LIKELY_CHOICE))
-        training = (solutions[-1] * self.train[:, None]).sum(axis=2)[:-1].T
-        predicted = self._own_fold(np.exp(log_chances(weights)[..., -1]))
-        return Scores(training, held_out, predicted, solutions[0][-1].sum(axis=1), free[-1])
+    def _held_out(self, shifts: np.ndarray) -> HeldOut:
+        errors = self.response - shifts
+        of_all, of_sets = beyond(self.baseline, errors), self._left(errors)[:-1]
+        added = (of_all**2).sum() - (of_sets**2).sum()
+        noise = max(added / self.freedom, self.least_noise)
+        # A trial's prediction takes its baseline from all the other trials.
+        unmoved = (1 - (self.baseline**2).sum(axis=1)).clip(min=1e-6)
+        predicted = self.response - self._own_fold(of_all) / unmoved
+        predicted = predicted.clip(self.response.min(), self.response.max())
+        return -len(self.fold) * (1 + np.log(2 * np.pi * noise)) / 2, noise, predicted
 
 
-def _with_signs(
-    solve: Callable[[np.ndarray], np.ndarray], signs: np.ndarray, shape: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes, and the slopes once the predictors with the wrong sign have been dropped."""
-    active = np.ones(shape, bool)
-    free = slopes = solve(active)
-    while (wrong := slopes * signs < 0).any():
-        active = active & ~wrong
-        slopes = solve(active)
-    return free, slopes
+class ChoiceScorer(Scorer):
+    """Each option but the first has its own weights for the baseline, and all share the slopes."""
 
+    def __init__(self, response: np.ndarray, baseline: np.ndarray, folds: int, kinds: int) -> None:
+        super().__init__(response, baseline, folds)
+        self.chosen = 1.0 * (response[:, None] == np.arange(1, kinds))
+        own = np.einsum("tb,oq->tobq", baseline * np.sqrt(len(baseline)), np.eye(kinds - 1))
+        self.own, self.cells = own.reshape(*self.chosen.shape, -1), own.size
+        # If the baseline tells every choice, a model could only share its penalty.
+        self.is_open = np.abs(beyond(baseline, self.chosen.T)).max() > 1e-6
+        sets, self.start = np.arange(folds + 1), np.zeros((folds + 1, self.own.shape[2]))
+        self.base, _ = self._newton(None, np.zeros((len(sets), 1, 1)), sets, self.start)
 
-def best_candidates(everyone: Sequence[Scores]) -> np.ndarray:
-    """For each fold, the one that these people's other trials favour."""
-    return np.sum([scores.training for scores in everyone], axis=0).argmax(axis=0)
+    def _ready(self, predictors: np.ndarray) -> np.ndarray:
+        return beyond(self.baseline, predictors.swapaxes(-1, -2)).swapaxes(-1, -2) * self.is_open
 
+    def _newton(
+        self, columns: np.ndarray | None, shifts: np.ndarray, sets: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Many fits at once: their penalised log-likelihoods, and their last option's chances.
 
-def estimate_rate(values: np.ndarray, profile: np.ndarray) -> tuple[float, str]:
-    """A rate and what is wrong with it, from the greatest log-likelihood at each of its values."""
-    best = int(profile.argmax())
-    plausible = np.flatnonzero(profile >= profile.max() - LIKELIHOOD_MARGIN)
-    flag = "unconstrained" if np.ptp(plausible) >= 2 / 3 * (len(values) - 1) else ""
-    if best in (0, len(values) - 1):
-        return float(values[best]), flag or "at the edge"
-    # The values are evenly spaced, and a parabola through three gives the peak between.
-    below, peak, above = profile[best - 1 : best + 2]
-    offset = (above - below) / (2 * (2 * peak - below - above))
-    if values[0] > 0:
-        return float(values[best] * (values[1] / values[0]) ** offset), flag
-    return float(values[best] + (values[1] - values[0]) * offset), flag
+        `weights` go from a start to the solution, for the baseline and then for any `columns`.
+        """
+        design, train = np.broadcast_to(self.own, (len(sets), *self.own.shape)), self.train[sets]
+        design = design if columns is None else np.concatenate([design, columns], axis=-1)
+        likelihood, last, going = np.empty(len(sets)), np.empty(train.shape), np.arange(len(sets))
+        for _ in range(60):
+            x, now, counts = design[going], weights[going], train[going, :, None]
+            flat = x.reshape(len(x), self.chosen.size, -1)
+            utility = (flat @ now[..., None]).reshape(x.shape[:3]) + shifts[going]
+            odds = np.exp(utility.clip(max=500))
+            total = 1 + odds.sum(axis=2, keepdims=True)
+            fits = ((utility * self.chosen).sum(axis=2, keepdims=True) - np.log(total)) * counts
+            likelihood[going] = fits.sum(axis=(1, 2)) - PENALTY * (now**2).sum(axis=1) / 2
+            last[going], chances = (odds / total)[..., -1], counts * odds / total
+            weighted = x * chances[..., None]
+            means = weighted.sum(axis=2)
+            curve = weighted.reshape(flat.shape).mT @ flat - means.mT @ means
+            misses = (self.chosen * counts - chances).reshape(len(x), 1, -1)
+            slope = (misses @ flat)[:, 0] - PENALTY * now
+            step = np.linalg.solve(curve + PENALTY * np.eye(x.shape[3]), slope[..., None])[..., 0]
+            weights[going] += step / np.abs(step / 2).max(axis=1, keepdims=True).clip(min=1)
+            if not len(going := going[(step * slope).sum(axis=1) > 1e-9]):
+                break
+        return likelihood, last
+
+    def _regress(self, predictors: np.ndarray, signs: np.ndarray) -> Regressions:
+        shape = (len(self.train), *predictors.shape[:2])
+        spread = predictors.std(axis=(2, 3))
+        scale = np.broadcast_to((spread > 1e-7) / spread.clip(min=1e-7), shape)
+        sets = np.repeat(np.arange(shape[0]), shape[1])
+        start = np.c_[self.start[sets], np.zeros((len(sets), shape[2]))]
+        weights = start.copy()
+
+        def solve(active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            columns = np.moveaxis(predictors * (scale * active)[..., None, None], 2, -1)
+            columns = columns.reshape(len(sets), *self.chosen.shape, shape[2])
+            np.copyto(weights, start, where=~active.all(axis=2).reshape(-1, 1))
+            fits, _ = self._newton(columns, np.zeros((len(sets), 1, 1)), sets, weights)
+            slopes = weights[:, self.own.shape[2] :].reshape(shape) * scale
+            return slopes, fits.reshape(shape[:2]) - self.base[:, None]
+
+        return self._with_signs(solve, signs, shape)
+
+    def _held_out(self, shifts: np.ndarray) -> HeldOut:
+        folds, twice = len(shifts), np.r_[shifts, shifts]
+        sets = np.r_[np.full(folds, folds), :folds]
+        fits, last = self._newton(None, twice, sets, self.start[sets])
+        return fits[:folds].sum() - fits[folds:].sum(), np.pi**2 / 3, self._own_fold(last)

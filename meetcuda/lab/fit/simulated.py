@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meetcuda.lab.fit.comparison import Scored, fitted, why_unfittable
+from meetcuda.lab.fit.candidates import BUILT_IN, candidates
+from meetcuda.lab.fit.comparison import fitted, scorer_of, why_unfittable
 from meetcuda.lab.fit.learner import Learner
-from meetcuda.lab.fit.models import BUILT_IN, Candidates, candidates, grid_of
 from meetcuda.lab.fit.reservoir import ReservoirLearner
-from meetcuda.lab.fit.scoring import Scorer
+from meetcuda.lab.fit.search import grid_of
 from meetcuda.lab.fit.study import Person, Study
 from meetcuda.model.streams import Purpose, normal, stream
 
@@ -19,12 +19,7 @@ USUAL_R2 = {"rt": 0.1, "probability": 0.75, "choice": 0.5}
 
 
 class Simulated(NamedTuple):
-    """One simulated participant.
-
-    Attributes:
-        person: Whose trials it sees.
-        truth: Its true value of each parameter, as a grid of one.
-    """
+    """One simulated participant, who sees the trials of `person`. `truth` is a grid of one."""
 
     number: int
     model: Learner
@@ -45,13 +40,13 @@ def simulate_people(
     options = [len(study.observed.options)] if study.observed.options else []
     for model in models:
         random = stream(first_seed, Purpose.SIMULATED_PEOPLE, order.index(model.name))
+        grid = grid_of(model, study.fitting.grid)
         for number in range(count):
             person, own = people[number % len(people)], model
-            grid = grid_of(model, study.fitting.grid)
             truth = {n: _between(v[1], v[-2], random.random(1)) for n, v in grid.items()}
             if isinstance(model, ReservoirLearner):
                 own = copy.copy(model)
-                own.seeds = (first_seed + number,)
+                own.seeds, own.grid = (first_seed + number,), truth
             noise = normal(random, (int(person.used.sum()), *options))
             simulated.append(Simulated(number + 1, own, person, truth, noise))
     return simulated
@@ -62,28 +57,25 @@ def _between(low: float, high: float, share: np.ndarray) -> np.ndarray:
 
 
 def recovered(
-    study: Study, one: Simulated, models: Sequence[tuple[Learner, Candidates]], r2: float
+    study: Study, one: Simulated, models: Sequence[Learner], r2: float
 ) -> list[dict[str, Any]]:
     """A row for each model that is fitted to this participant."""
-    kind, baseline = study.fitting.kind, one.person.baseline
-    _, (predictors,), signs = candidates(study, one.person, one.model, one.truth)
-    if kind == "choice" and not study.observed.options:
-        predictors = predictors[..., 1]
-    parts = (
-        _standardised(values) * (sign or 1) for values, sign in zip(predictors, signs, strict=True)
-    )
+    kind, person = study.fitting.kind, one.person
+    _, (predictors,), signs, (finite,) = candidates(study, person, one.model, one.truth)
+    if study.observed.options:
+        predictors = np.pad(predictors, ((0, 0), (0, 0), (1, 0)))
+        predictors -= predictors.mean(axis=2, keepdims=True)
+    own = zip(predictors.reshape(len(signs), *one.noise.shape), signs, strict=True)
+    parts = (_standardised(values) * (sign or 1) for values, sign in own)
     response = np.sqrt(r2) * _standardised(sum(parts, 0 * one.noise)) + np.sqrt(1 - r2) * one.noise
     if kind == "choice":
         response = 1.0 * (response.argmax(axis=1) if study.observed.options else response > 0)
-    if why_unfittable(study, response, baseline.shape[1]):
+    if not finite or why_unfittable(study, person, response):
         return []
-    scorer = Scorer(response, baseline, kind, study.fitting.folds)
+    scorer = scorer_of(study, person, response)
     truth = {f"true_{name}": float(value[0]) for name, value in one.truth.items()}
-    return [
-        {"simulated": one.number, "true_model": one.model.name, **truth}
-        | fitted(study, model, [Scored.of(scorer, own)])[0].row
-        for model, own in models
-    ]
+    who = {"simulated": one.number, "true_model": one.model.name, **truth}
+    return [who | fitted(study, model, {person: scorer})[0].row for model in models]
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

@@ -1,12 +1,15 @@
 """Means across people with their intervals, and what may be claimed from them."""
 
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+
 import numpy as np
 import pandas as pd
 
 from meetcuda.analysis.statistics import Estimate, estimate
-from meetcuda.lab.fit.models import BASELINE, LATENCY
-from meetcuda.lab.fit.scoring import LIKELIHOOD_MARGIN
-from meetcuda.lab.fit.study import Study
+from meetcuda.lab.fit.candidates import BASELINE, LATENCY
+from meetcuda.lab.fit.search import LIKELIHOOD_MARGIN
+from meetcuda.lab.fit.study import MISSING, OUT_OF_RANGE, SELF_PACED, Person, Study
 
 GAIN = "log-likelihood gain per trial"
 # A model that only repeats the baseline differs from it by rounding.
@@ -22,9 +25,7 @@ def _by_model(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def per_person(table: pd.DataFrame) -> dict[str, dict[str, np.ndarray]]:
     """Each measure that applies, by model."""
     rows = _by_model(table)
-    measures = {
-        GAIN: {m: (r.cv_log_likelihood_gain / r.trials).to_numpy() for m, r in rows.items()}
-    }
+    measures = {GAIN: {m: np.array(r.cv_log_likelihood_gain / r.trials) for m, r in rows.items()}}
     if table.cv_r2.notna().any():
         measures["R² gain"] = {model: own.cv_r2_gain.to_numpy() for model, own in rows.items()}
     return measures
@@ -34,10 +35,7 @@ def model_means(table: pd.DataFrame) -> dict[str, dict[str, Estimate]]:
     measures = per_person(table)
     if table.cv_r.notna().any():
         measures["r"] = {model: own.cv_r.to_numpy() for model, own in _by_model(table).items()}
-    return {
-        model: {name: estimate(values[model]) for name, values in measures.items()}
-        for model in measures[GAIN]
-    }
+    return {m: {name: estimate(own[m]) for name, own in measures.items()} for m in measures[GAIN]}
 
 
 def slopes(table: pd.DataFrame) -> list[tuple[str, str, Estimate, int]]:
@@ -58,51 +56,77 @@ def reversed_models(table: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(model for model, _ in clear if model not in right))
 
 
+def _beats(gains: np.ndarray, others: np.ndarray) -> bool:
+    return estimate(gains - others).low > NEGLIGIBLE_GAIN
+
+
 def credited(table: pd.DataFrame) -> list[str]:
     """The models whose held-out gain has a 95% interval across people that lies above 0."""
-    gains, wrong = per_person(table)[GAIN], reversed_models(table)
-    return [m for m, own in gains.items() if estimate(own).low > NEGLIGIBLE_GAIN and m not in wrong]
+    gains = per_person(table)[GAIN]
+    return [model for model in gains if _beats(gains[model], gains[BASELINE])]
+
+
+def trials_scored(study: Study, people: Collection[Person]) -> str:
+    """Every trial of the table is counted once."""
+    counts = Counter({MISSING: 0, OUT_OF_RANGE: 0})
+    for person in people:
+        counts.update({reason: count for reason, count in person.unscored.items() if count})
+    if others := len(study.table) - sum(len(person.rows) for person in people):
+        counts["of people who could not be fitted"] = others
+    left_out = ", ".join(f"{count} {reason}" for reason, count in counts.items())
+    return f"{sum(len(person.response) for person in people)} trials fitted; left out: {left_out}."
+
+
+def baseline_terms(people: Collection[Person]) -> str:
+    counts = Counter(term for person in people for term in person.knows)
+    terms = (t if n == len(people) else f"{t} (for {n} of the people)" for t, n in counts.items())
+    return f"The baseline knows {'; '.join(terms) or 'only the mean response'}."
 
 
 def question_asked(study: Study) -> str:
     if study.fitting.kind is None:
         return "The question: how well does each model predict the sequence itself?"
-    if not (study.observed.saw_event and study.experiment.timed):
-        return "The question: does a model explain more than a baseline that learns nothing?"
-    if study.fitting.baseline == "trend":
+    plain = "The question: does a model explain more than a baseline that learns nothing?"
+    if study.self_paced:
+        return f"{plain} Here {SELF_PACED}."
+    if study.observed.saw_event and study.experiment.timed and study.fitting.baseline == "trend":
         return (
-            "The question: how much of the latency's effect does a model explain? The baseline is "
-            "the trend and does not know the latency, so a gain is no evidence of learning."
+            "The question: how much of the latency's effect does a model explain? The baseline "
+            "does not know the latency, so a gain is no evidence of learning."
         )
-    return (
-        "The question: does a model explain more than a baseline that knows the present latency, "
-        "and learns nothing?"
-    )
+    return plain
 
 
-def verdicts(table: pd.DataFrame) -> list[str]:
+def verdicts(table: pd.DataFrame) -> Iterator[str]:
     """The comparison in words, by paired 95% intervals of the held-out log-likelihood."""
-    gains, wrong = per_person(table)[GAIN], reversed_models(table)
-    lines = [f"Fitted with the wrong sign, so not credited: {', '.join(wrong)}."] if wrong else []
+    gains, winners = per_person(table)[GAIN], credited(table)
     if len(gains[BASELINE]) < 2:
         best = max(reversed(gains), key=lambda model: round(gains[model][0], 9))
-        return [
-            f"The best held-out likelihood is that of {best!r}. One person gives no interval, so "
-            "no gain is claimed.",
-            *lines,
-        ]
-    if not (winners := credited(table)):
-        return ["No model does reliably better than the baseline.", *lines]
-    lines.insert(0, f"Reliably better than the baseline: {', '.join(winners)}.")
-    first, *others = (model for model in gains if model != BASELINE)
-    kinds: dict[str, list[str]] = {}
+        yield f"The best held-out likelihood is that of {best!r}."
+        yield "One person gives no interval, so no gain is claimed."
+    elif winners:
+        yield f"Reliably better than the baseline: {', '.join(winners)}."
+    else:
+        yield "No model does reliably better than the baseline."
+    # Mere repetition earns every learner a gain, so a longer memory must also beat `previous`.
+    learners = [model for model in winners if model not in (LATENCY, "previous")]
+    if learners and "previous" not in gains:
+        yield "Add the model previous, to see whether the last trial alone could explain this."
+    elif tied := [m for m in learners if not _beats(gains[m], gains["previous"])]:
+        yield f"Not reliably better than previous: {', '.join(tied)}."
+        yield "The last trial alone could explain that gain."
+    elif "previous" in winners and not learners:
+        yield "The last trial alone could explain this."
+    if wrong := [model for model in reversed_models(table) if model not in winners]:
+        yield f"Fitted with the wrong sign, and so not credited: {', '.join(wrong)}."
+    (first, *others), kinds = (model for model in gains if model != BASELINE), defaultdict(list)
     for model in (model for model in others if {first, model} & set(winners)):
-        _, low, high = estimate(gains[first] - gains[model])
-        kind = "does worse than" if high < 0 else "cannot be told from"
-        kind = "does better than" if low > 0 and first in winners else kind
-        kinds.setdefault(kind, []).append("latency alone" if model == LATENCY else model)
+        kind = "does worse than" if _beats(gains[model], gains[first]) else "cannot be told from"
+        if first in winners and _beats(gains[first], gains[model]):
+            kind = "does better than"
+        kinds[kind].append("latency alone" if model == LATENCY else model)
     subject = "The reservoir" if first == "reservoir" else f"The model {first}"
-    return lines + [f"{subject} {kind}: {', '.join(models)}." for kind, models in kinds.items()]
+    yield from (f"{subject} {kind}: {', '.join(models)}." for kind, models in kinds.items())
 
 
 def rate_recovery(recovery: pd.DataFrame) -> dict[tuple[str, str], float]:
