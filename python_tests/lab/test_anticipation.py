@@ -16,6 +16,7 @@ def waits(seconds=(0.4, 0.8, 1.6), count=150, seed=0):
     return pd.DataFrame({"event": "go", "isi": isi, "onset": 20.0 * np.arange(count)})
 
 
+@pytest.mark.filterwarnings("ignore:the gate picks no channel")
 @pytest.mark.parametrize("rule", ["hebbian", "force", "calibrated", "offline"])
 def test_every_kernel_closes_the_gate_alike(native, rule):
     options = {"rule": rule, "seeds": [0, 1], "params": {"gate_after_event": 0.3}}

@@ -207,3 +207,18 @@ def test_a_note_for_each_participant_is_given_once(add, tmp_path):
     with pytest.warns(UserWarning, match=r"before the first cue \(and 4 more like it\)") as notes:
         meetcuda.trials(tmp_path, cue="c", events="A")
     assert len(notes) == 1
+
+
+def test_any_scan_dates_its_session_and_an_unread_time_is_named(add, tmp_path):
+    def session(name, start, time):
+        folder, stem = f"sub-1/ses-{name}", f"sub-1_ses-{name}"
+        add(f"{folder}/func/{stem}_task-x_events.tsv", start)
+        add(f"{folder}/{stem}_scans.tsv", {"filename": [f"anat/{stem}_T1w.nii"], "acq_time": time})
+
+    session("pre", 1, "2020-01-01T10:00:00")
+    session("post", 500, "2020-02-01T10:00:00")
+    assert runs(tmp_path)[1] == [1, 500]
+    session("post", 500, "2/1/2020 10:00")
+    with pytest.warns(UserWarning, match=".") as notes:
+        runs(tmp_path)
+    assert "'acq_time': this time is not used" in str(notes[0].message)

@@ -76,3 +76,8 @@ def test_work_grows_with_the_rows_however_many_labels_differ(monkeypatch):
     (few, columns), (many, same_columns) = work(100), work(400)
     assert 0 < many <= 4 * few
     assert columns == same_columns
+
+
+def test_a_label_of_one_character_is_no_typo_of_another():
+    frame = pd.DataFrame({"onset": range(5), "event": [1, 2, 9, 1, 2]})
+    assert len(meetcuda.trials(frame, stream=True, events="1,2")) == 4

@@ -99,3 +99,40 @@ def test_latencies_that_are_a_clock_or_outlast_their_trials_are_named():
         meetcuda.trials(trials(isi=onsets + 400))
     with pytest.warns(UserWarning, match="row 3.*on 1 trial the event comes after the next"):
         meetcuda.trials(trials(onset=onsets, isi=np.where(np.arange(N) == 3, 5000, 400)))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_runs_that_are_each_sorted_by_condition_are_put_back(design):
+    random = np.random.default_rng(3)
+    onsets = random.uniform(2, 3, (3, N)).cumsum(axis=1).ravel()
+    colour = random.integers(2, size=3 * N)
+    rows = laid_out(onsets, design, run=np.arange(3 * N) // N, colour=colour)
+    table = meetcuda.trials(rows.sort_values(["run", "colour"]), **DESIGNS[design][0])
+    assert table.item.tolist() == list(range(3 * N))
+    assert table.run.tolist() == (table.source_run + 1).tolist()
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_runs_that_were_sorted_into_each_other_are_named(design):
+    onsets = np.r_[3.0 * np.arange(N), 3.0 * np.arange(N) + 1]
+    rows = laid_out(onsets, design, run=np.arange(2 * N) // N).sort_values("onset")
+    with pytest.warns(UserWarning, match="go back and forth in 'run'"):
+        meetcuda.trials(rows, **DESIGNS[design][0])
+    assert meetcuda.trials(rows.sort_values(["run", "onset"]), **DESIGNS[design][0]).run.max() == 2
+
+
+def test_a_blank_does_not_hide_the_order(recwarn):
+    counts = np.where(np.arange(N) == 5, np.nan, np.arange(N))
+    meetcuda.trials(trials(trial=counts))
+    assert not recwarn.list
+    table = meetcuda.trials(trials(trial=np.arange(N), onset=3.0 * counts).iloc[SHUFFLED])
+    assert table.item.tolist() == list(range(N))
+    assert ["without an onset" in str(note.message) for note in recwarn] == [True]
+    with pytest.warns(UserWarning, match="'trial' have blanks and are out of order"):
+        meetcuda.trials(trials(trial=counts).iloc[SHUFFLED])
+
+
+def test_labels_are_not_taken_for_people():
+    rows = trials(event=np.repeat(["A", "B"], N // 2), trial=np.arange(N) % 20)
+    with pytest.warns(UserWarning, match="sorted by their labels"):
+        meetcuda.trials(rows)

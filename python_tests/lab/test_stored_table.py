@@ -144,3 +144,44 @@ def test_joined_people_get_the_note_that_a_raw_file_gets(column):
     with pytest.warns(UserWarning, match=f'add by="{column}"'):
         meetcuda.trials(joined)
     assert meetcuda.trials(joined, by=column).group.max() == 2
+
+
+@pytest.mark.filterwarnings("ignore:where= removed")
+@pytest.mark.parametrize("events", ["tone,flash", "tone,fl*", "any=tone|flash"])
+def test_selecting_by_label_drops_whole_trials_raw_or_stored(events):
+    raw = meetcuda.trials(cued(), cue="cue", events=events, where="trial_type!=flash")
+    whole = meetcuda.trials(cued(), cue="cue", events=events)
+    stored = meetcuda.trials(whole, where="trial_type!=flash")
+    assert len(raw) == 8
+    pd.testing.assert_frame_equal(raw[WHAT_HAPPENED], stored[WHAT_HAPPENED])
+
+
+@pytest.mark.filterwarnings("ignore:where= removed")
+def test_a_removed_cue_takes_its_event_along():
+    raw = cued(["press", "tone", "tone"])
+    raw.loc[3, "trial_type"] = "cue2"
+    table = meetcuda.trials(raw, cue="cue*", events="tone", where="trial_type!=cue2")
+    assert table.event.isna().tolist() == [True, False]
+
+
+def test_omissions_that_a_selection_makes_are_named():
+    assert len(meetcuda.trials(cued(), cue="cue", where="trial_type!=press")) == 12
+    with pytest.warns(UserWarning, match="without 'flash'.*list it in events="):
+        meetcuda.trials(cued(), cue="cue", where="trial_type!=press,flash")
+
+
+@pytest.mark.parametrize("column", ["group", "trial", "design"])
+def test_a_table_that_lost_a_column_is_not_read_as_a_raw_file(column):
+    table = meetcuda.trials(cued(), **CUED)
+    pd.testing.assert_frame_equal(meetcuda.trials(table.drop(columns=column)), table)
+    with pytest.raises(meetcuda.InputError, match="needs its column 'design'"):
+        meetcuda.trials(bare(table).drop(columns=[column, "design"]))
+
+
+@pytest.mark.parametrize(("column", "by"), [("group", None), ("participant", "participant")])
+def test_joined_people_may_be_told_apart_by_name(column, by):
+    table = bare(meetcuda.trials(cued(), **CUED))
+    joined = pd.concat([table.assign(**{column: who}) for who in "yx"])
+    found = meetcuda.regressors(joined, by=by, **TINY)
+    assert found.participant.tolist() == ["y"] * 12 + ["x"] * 12
+    assert found.surprise[:12].tolist() == found.surprise[12:].tolist()

@@ -53,9 +53,8 @@ def regressors(
         >>> bool(table.surprise.iloc[-1] < table.surprise.iloc[0])
         True
     """
-    experiment = Experiment.read(
-        trials, as_options(reading, **options), rule, preset, params, seeds
-    )
+    reading = as_options(reading, **options)
+    experiment = Experiment.read(trials, reading, rule, preset, params, seeds)
     return experiment.run(backend, threads, progress)[0]
 
 
@@ -103,7 +102,6 @@ def prediction_signal(
         >>> list(signal.columns)
         ['time', 'prediction_tone', 'prediction_flash', 'run']
     """
-    experiment = Experiment.read(
-        trials, as_options(reading, **options), rule, preset, params, seeds
-    )
+    reading = as_options(reading, **options)
+    experiment = Experiment.read(trials, reading, rule, preset, params, seeds)
     return experiment.run(backend, threads, progress, rate=real_number("rate", rate))[1]

@@ -24,13 +24,10 @@ def in_seconds(table: pd.DataFrame) -> pd.DataFrame:
             f"or write a .tsv file with {option('format', 'table')}"
         )
     if lacking := table["trial"][table["onset"].isna()].tolist():
-        raise InputError(
-            f"this format needs an onset for every trial, and trial {lacking[0]} has none"
-        )
+        raise InputError(f"this format needs an onset for every trial; trial {lacking[0]} has none")
     about = table.attrs["meetcuda"]
-    if mixed := [
-        n for n in (*about["by"], "session", "run") if n in table and table[n].nunique() > 1
-    ]:
+    clocks = [name for name in (*about["by"], "session", "run") if name in table]
+    if mixed := [name for name in clocks if table[name].nunique() > 1]:
         raise InputError(
             f"the table holds several values of {mixed[0]!r}, each with its own clock; select one"
         )

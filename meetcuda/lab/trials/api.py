@@ -12,7 +12,7 @@ from meetcuda.lab.trials.ledger import Ledger
 from meetcuda.lab.trials.notes import note_oddities
 from meetcuda.lab.trials.options import TrialOptions, as_options, reaction_range
 from meetcuda.lab.trials.sources import Source, TrialSource, find_sources
-from meetcuda.lab.trials.stored_trials import HEADER, from_stored, is_stored, sidecar_of
+from meetcuda.lab.trials.stored_trials import from_stored, headings_of, is_stored, sidecar_of
 from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.storage.cells import CellTable
 from meetcuda.storage.notes import gathering_notes
@@ -36,11 +36,11 @@ def read_experiment(
     read: list[tuple[Source, list[CellTable]]] = []
     for source in sources:
         read.append((source, tables := list[CellTable]()))
-        is_table = isinstance(source.frame, pd.DataFrame) and set(HEADER) <= set(source.frame)
+        is_table = isinstance(source.frame, pd.DataFrame) and is_stored(source.frame)
         with failures.of(source):
-            tables += source.read([HEADER] if is_table else headers, options, ledger)
+            tables += source.read([["event"]] if is_table else headers, options, ledger)
     paths = [source.path for source in sources if source.frame is None]
-    stored = [(source, t) for source, tables in read for t in tables if is_stored(t)]
+    stored = [(source, t) for source, tables in read for t in tables if is_stored(headings_of(t))]
     if not stored:
         note_oddities(table := assemble(name, read, options, ledger, failures, response), options)
         return table, paths

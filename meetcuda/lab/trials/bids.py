@@ -14,7 +14,8 @@ from typing import Any
 import pandas as pd
 
 from meetcuda.errors import InputError
-from meetcuda.storage.cells import read_table
+from meetcuda.storage.cells import MISSING, read_table
+from meetcuda.storage.notes import note
 
 _RECORDINGS = frozenset({"bold", "eeg", "meg", "ieeg", "nirs", "emg", "pet", "asl", "cbv"})
 # Recordings that differ only in these share one events file.
@@ -97,7 +98,7 @@ class BidsFolder:
             for folder in sorted(root.glob("sub-*"), key=naturally)
             if folder.is_dir()
         }
-        self._times: dict[Path, dict[str, str]] = {}
+        self._times: dict[Path, dict[str, pd.Timestamp]] = {}
 
     def _walk(self, folder: Path) -> Iterator[BidsName]:
         for parent, folders, files in os.walk(folder):
@@ -146,20 +147,24 @@ class BidsFolder:
                 facts |= json.loads((self.root / name.path).read_bytes())
         return facts
 
-    def run_time(self, run: BidsName) -> pd.Timestamp | None:
+    def _scans(self, run: BidsName) -> Iterator[tuple[BidsName, pd.Timestamp]]:
         for folder in run.path.parents[:-1]:
             listed = self._listed_times(folder / f"{'_'.join(folder.parts)}_scans.tsv", "filename")
-            own = (t for name, t in listed.items() if BidsName(Path(name)).identity == run.identity)
-            if known := list(filter(None, map(_timestamp, own))):
-                return min(known)
-        return None
+            yield from ((BidsName(Path(name)), time) for name, time in listed.items())
 
-    def session_time(self, run: BidsName) -> pd.Timestamp | None:
-        person = run.path.parts[0]
+    def run_time(self, run: BidsName) -> pd.Timestamp | None:
+        own = (time for scan, time in self._scans(run) if scan.identity == run.identity)
+        return min(own, default=None)
+
+    def session_time(self, runs: list[BidsName]) -> pd.Timestamp | None:
+        """As it is listed, else that of the first of these runs, else that of any of its scans."""
+        person, session = runs[0].path.parts[0], runs[0].session
         times = self._listed_times(Path(person, f"{person}_sessions.tsv"), "session_id")
-        return _timestamp(times.get(f"ses-{run.session}", times.get(run.session or "")))
+        known = list(filter(None, map(self.run_time, runs)))
+        known = known or [time for scan, time in self._scans(runs[0]) if scan.session == session]
+        return times.get(f"ses-{session}") or times.get(session or "") or min(known, default=None)
 
-    def _listed_times(self, path: Path, key: str) -> Mapping[str, str]:
+    def _listed_times(self, path: Path, key: str) -> Mapping[str, pd.Timestamp]:
         if path not in self._times:
             self._times[path] = {}
             try:
@@ -168,14 +173,13 @@ class BidsFolder:
                 return {}  # the file is optional, and so is the column
             columns = table.column(key), table.column("acq_time")
             for row in table.rows:
-                name, time = (table.cell(row, column).text for column in columns)
-                self._times[path][name] = time
+                name, cell = (table.cell(row, column) for column in columns)
+                time = pd.to_datetime(cell.text, format="ISO8601", utc=True, errors="coerce")
+                if not pd.isna(time):
+                    self._times[path][name.text] = time
+                elif cell.text.lower() not in MISSING:
+                    note(f"{cell.place}: this time is not used; write it as 2020-01-31T09:30:00")
         return self._times[path]
-
-
-def _timestamp(text: str | None) -> pd.Timestamp | None:
-    time = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce") if text else pd.NaT
-    return None if pd.isna(time) else time
 
 
 def in_recorded_order(
@@ -202,13 +206,9 @@ def in_recorded_order(
             grounds.add("names" if not numbered else "numbers" if timed == order else "acq_time")
         return [items[n] for n in timed]
 
-    def began(own: list[BidsName]) -> pd.Timestamp | None:
-        listed = folder.session_time(own[0]) if folder else None
-        return listed or min(filter(None, map(times.get, own)), default=None)
-
     parts, alike = list(sessions.values()), len({re.sub(r"[0-9]+", "", s) for s in sessions}) == 1
     labels = [tuple(naturally(label)) if alike else None for label in sessions]
     ordered = []
-    for own in sort(parts, list(map(began, parts)), labels):
+    for own in sort(parts, [folder and folder.session_time(own) for own in parts], labels):
         ordered += sort(own, [times[run] for run in own], [run.numbers for run in own])
     return ordered, next((ground for ground in GROUNDS if ground in grounds), "")

@@ -38,7 +38,8 @@ class Clock:
             return np.full(len(rows), math.nan)
         # BIDS may give samples beside its onsets, but its durations stay in seconds.
         beside = self.source.table.find("onset") not in (None, self.cells.column)
-        if self.rate and (beside or cells.column.unit or _has_fractions(cells)):
+        fractions = cells.numbers(np.arange(len(cells.codes))) % 1 > 0
+        if self.rate and (beside or cells.column.unit or fractions.any()):
             return cells.ms(rows, self.source.options.unit or "s")
         return self.onsets(rows, cells)
 
@@ -58,10 +59,6 @@ class Clock:
 def least_gap(latencies: np.ndarray) -> float:
     """In ms. Onsets that are usually closer than this are not those of successive trials."""
     return max(SHORTEST_TRIAL_MS, float(np.median(np.nan_to_num(latencies))) / 2)
-
-
-def _has_fractions(cells: Cells) -> bool:
-    return bool((cells.numbers(np.arange(len(cells.codes))) % 1 > 0).any())
 
 
 def _rate(source: SourceRows, cells: Cells) -> float | None:

@@ -64,11 +64,13 @@ class Design:
 
     Attributes:
         omissions: The keys of the labels that say that no event came.
+        removed: Those of the listed events of which `where` leaves no row.
     """
 
     cues: Role
     events: Role
     omissions: frozenset[str]
+    removed: frozenset[str]
 
     @cached_property
     def outcomes(self) -> frozenset[str]:
@@ -90,17 +92,21 @@ class Design:
             return Role(marks, name_column, second.all_but(()))
 
         main, cues = labels(None), {}
+        # A stimulus that `where` removes still starts or ends its trial.
+        every = labels(None, lambda source: np.ones(len(source), bool)) if options.where else main
         if options.cue_column:
             own = labels(options.cue_column)
             cues = own.pick(options.cue) if options.cue else own.all_but(())
             own.note_near_misses(cues)
         elif options.cue:
-            cues = main.pick(options.cue)
+            cues = every.pick(options.cue)
         taken = set(cues) if options.is_events_file else set()
         if options.events is None:
             picked = labels(None, lambda source: source.wanted).all_but(taken | OMISSION_WORDS)
         else:
-            picked = main.pick(options.events)
+            picked = every.pick(options.events)
+        removed = frozenset(picked.keys() - main.first.keys() - taken)
+        picked = {key: shown for key, shown in picked.items() if key in main.first}
         if both := [main.first[key].text for key in picked if key in taken]:
             raise InputError(f"{both[0]!r} is the cue, so it cannot also be an event")
         # Outside a stream, a user who lists the label "none" itself wants it modelled.
@@ -123,6 +129,7 @@ class Design:
             role(cues, options.cue_name_column),
             role(events, options.event_name_column),
             frozenset(picked.keys() | words) - events.keys() - taken,
+            removed,
         )
         if (count := len(design.events.names)) > MAX_EVENTS:
             raise InputError(

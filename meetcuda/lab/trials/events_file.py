@@ -28,7 +28,7 @@ class EventsFile:
     def __init__(self, source: SourceRows, design: Design, others: Mapping[str, str]) -> None:
         self.source, self.design, self.options = source, design, source.options
         labels = self.labels = source.labels
-        self.is_event = labels.is_in(design.events.marks)
+        self.is_event = labels.is_in({*design.events.marks, *design.removed})
         self.is_omission = labels.is_in(design.omissions)
         stimuli = (self.is_event | self.is_omission) & source.wanted
         self.starts = stimuli if self.options.stream else labels.is_in(design.cues.marks)
@@ -107,12 +107,25 @@ class EventsFile:
         self._leave_strays(events[extra], last[trial_of[extra]])
         others = {name: v[kept] for name, v in self._other_rows(rows, cues, last).items()}
 
+        self._note_emptied(rows, cues, kept & (last == cues))
         cues, last = cues[kept], last[kept]
         self._refuse_ties(cues, "cues")
         came, lengths = last != cues, self._cue_durations(cues)
         isi = np.full(len(cues), math.nan)
         isi[came] = self._latencies(last[came], (self.onsets[cues] + lengths)[came])
         return others | self._trials(cues, last, isi, lengths)
+
+    def _note_emptied(self, rows: np.ndarray, cues: np.ndarray, omitted: np.ndarray) -> None:
+        """A removed label that comes only where no event does may have been that trial's event."""
+        rows = rows[(self.is_other & ~self.source.allowed & ~self.labels.missing)[rows]]
+        trial = np.searchsorted(self.onsets[cues], self.onsets[rows], "right") - 1
+        codes, alone = self.labels.codes[rows], np.append(omitted, False)[trial]
+        cell = self.labels.first(rows[~np.isin(codes, codes[~alone])])
+        if cell and self.options.events is None:
+            note(
+                f"{cell.place}: without {cell.text!r}, which {option('where')} removes, its trials "
+                f"are omissions; to drop them instead, list it in {option('events')}"
+            )
 
     def _trials(
         self, starts: np.ndarray, last: np.ndarray, isi: np.ndarray, lengths: np.ndarray

@@ -38,10 +38,6 @@ class Condition(NamedTuple):
     def __str__(self) -> str:
         return "".join(self)
 
-    @property
-    def is_numeric(self) -> bool:
-        return self.relation in _ORDERS
-
     def of_numbers(self, numbers: np.ndarray) -> np.ndarray:
         with located(self):
             return _ORDERS[self.relation](numbers, float(parse_quantity(self.value)[0]))
@@ -55,7 +51,7 @@ class Condition(NamedTuple):
 
     def of_cells(self, cells: Cells, judged: np.ndarray) -> np.ndarray:
         """For each row. Only those that are still `judged` must hold a number."""
-        if not self.is_numeric:
+        if self.relation not in _ORDERS:
             return self.of_keys(cells.keys)[cells.codes]
         cells.require_numbers(np.flatnonzero(judged & ~cells.missing))
         return self.of_numbers(cells.numbers(np.arange(len(judged))))
@@ -73,7 +69,7 @@ def conditions(given: Any, name: str = "where") -> list[Condition]:
 def passing(table: TrialTable, condition: Condition) -> np.ndarray:
     """True for each trial that meets the condition."""
     values = table[column := table.column(condition.column)]
-    if not condition.is_numeric:
+    if condition.relation not in _ORDERS:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         keys = ("" if pd.isna(v) else label_key(cell_text(v)) for v in distinct.tolist())
         return condition.of_keys(keys)[codes]

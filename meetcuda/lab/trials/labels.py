@@ -13,16 +13,10 @@ from rapidfuzz.distance import OSA
 from meetcuda.errors import InputError
 from meetcuda.lab.trials.columns import Cells
 from meetcuda.lab.trials.options import entries
+from meetcuda.storage import spellings
 from meetcuda.storage.cells import Cell, tidy
 from meetcuda.storage.notes import note
-from meetcuda.storage.spellings import (
-    MAX_COMPARED,
-    Names,
-    distinct_names,
-    label_key,
-    letters_of,
-    shown_label,
-)
+from meetcuda.storage.spellings import MAX_COMPARED, Names, label_key, letters_of, shown_label
 
 OMISSION_WORDS = frozenset({"none", "omission", "omitted"})
 MAX_SHOWN = 12
@@ -85,7 +79,7 @@ class Labels:
         return names
 
     def all_but(self, excluded: Collection[str]) -> Names:
-        return distinct_names({k: cell for k, cell in self.first.items() if k not in excluded})
+        return spellings.distinct_names({k: c for k, c in self.first.items() if k not in excluded})
 
     def note_near_misses(self, used: Collection[str]) -> None:
         """A mistyped label is not picked, which would quietly turn its trial into an omission."""
@@ -103,7 +97,7 @@ class Labels:
         for label, its_letters, its_words in meant if letters else ():
             if self.counts[key] > RARE and words == its_words:
                 continue
-            alike = letters == its_letters or OSA.distance(key, label, score_cutoff=1) <= 1
-            if alike or (len(label) >= SHORTEST_WITHIN and label in key):
+            typo = max(len(key), len(label)) > 1 and OSA.distance(key, label, score_cutoff=1) <= 1
+            if typo or letters == its_letters or (len(label) >= SHORTEST_WITHIN and label in key):
                 return label
         return None

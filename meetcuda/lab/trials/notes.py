@@ -18,6 +18,7 @@ from meetcuda.storage.cells import column_key
 from meetcuda.storage.notes import note
 
 _CUE = re.compile(r"(?!.*(dur|time|frame|onset|offset|start|stop|rt$)).*cue.*")
+_RUN = re.compile(r"(run|ses|session)(n|nr|no|num|number|id|idx|index|name)?")
 SHORTEST_COUNT = 10
 TOLERANCE_MS = 2
 """Times that were rounded to a ms still agree."""
@@ -31,8 +32,8 @@ def note_oddities(table: TrialTable, options: TrialOptions | None) -> None:
         used |= {c for c in table.users_columns if (table[c] == table[role])[table.came].all()}
     keys = {c: column_key(c.removeprefix(PREFIX)) for c in table.users_columns if c not in used}
     people = _of_people(table, keys | {"participant": "participant"})
-    notes = [*islice(chain(people, _of_restarts(table, keys)), 1), *_of_waits(table)]
-    notes += _of_first_rows(table)
+    notes = list(islice(chain(people, _of_mixed_runs(table, keys), _of_restarts(table, keys)), 1))
+    notes += [*_of_waits(table), *_of_first_rows(table)]
     notes += [*_of_cues(table, keys), *_of_latencies(table, options)] if options else []
     if (omitted := (~table.came).sum()) > len(table) / 2:
         remedy = f"if that is wrong, check {option('events')} and {option('where')}"
@@ -106,6 +107,14 @@ def _of_people(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
             )
 
 
+def _of_mixed_runs(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
+    for column in (column for column, key in keys.items() if _RUN.fullmatch(key)):
+        firsts = table.frame.loc[table.starts(*RUN, "file", column), [*RUN, "file", column]]
+        if firsts.dropna(subset=column).duplicated().sum() > len(table) / SHORTEST_COUNT:
+            heading = column.removeprefix(PREFIX)
+            yield f"the trials go back and forth in {heading!r}; if it names runs, sort by it"
+
+
 def _of_restarts(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
     """A count or a clock that starts again may be another block, or another person."""
     # An inherited file serves several runs, each from its first row.
@@ -133,9 +142,12 @@ def _of_restarts(table: TrialTable, keys: dict[str, str]) -> Iterator[str]:
         if suspects or what == "the clock" or TRIAL_COUNT.search(column_key(what)):
             where = f", where {suspects[0]!r} changes" if suspects else ""
             by = option("by", suspects[0] if suspects else None)
+            remedy = f"if these are different people, add {by}"
+            if any((changes[c] == table.starts("event") & within).all() for c in changing):
+                remedy = "if the rows were sorted by their labels, sort them back"
             yield (
                 f"{what} starts again {counted(back.sum(), 'time')}{where}, and one model runs on "
-                f"through all; if these are different people, add {by}"
+                f"through all; {remedy}"
             )
 
 

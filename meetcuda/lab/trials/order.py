@@ -55,16 +55,10 @@ def in_trial_order(
         found = known[_restarts(source, rows[known], onsets[known], known >= 0)]
         if (order := _by_clock(onsets, np.split(places, found), least_ms)) is not None:
             orders[clock], cuts = order, found
-        else:
-            note(
-                f"{source.table.path}: the onsets neither rise from row to row nor put the trials "
-                "in order; if they run from the start of each trial, name the recording's clock "
-                f"with {option('onset_column')}"
-            )
-    whole = [cells for cells in counters(source) if not (cells.numbers(rows) % 1 != 0).any()]
+    whole = [cells for cells in counters(source) if not (cells.numbers(rows) % 1 > 0).any()]
     orders |= {c: order for c in whole if (order := _by_counts(c, rows)) is not None}
     for counter in [] if orders else whole:
-        _note_disorder(counter, counter.numbers(rows))
+        _note_disorder(counter, counter.numbers(rows[~np.isnan(counter.numbers(rows))]))
 
     judge = next(iter(orders), None)
     if mover := next((c for c, order in orders.items() if (order != places).any()), None):
@@ -78,7 +72,14 @@ def in_trial_order(
     else:
         ground = repr(judge.column.heading) if judge else "the rows"
         source.findings.append(f"Trials are in the order of {ground}.")
-    return np.split(orders[judge] if judge else places, cuts)
+    places = orders[judge] if judge else places
+    if clock not in orders and (np.diff(onsets[places][np.isin(places, known)]) <= 0).any():
+        note(
+            f"{source.table.path}: the onsets neither rise from row to row nor put the trials in "
+            "order; if they run from the start of each trial, name the recording's clock with "
+            f"{option('onset_column')}"
+        )
+    return np.split(places, cuts)
 
 
 def counters(source: SourceRows) -> list[Cells]:
@@ -102,10 +103,12 @@ def _note_dispute(source: SourceRows, one: Cells, other: Cells) -> None:
 
 
 def _note_disorder(counter: Cells, counts: np.ndarray) -> None:
-    if np.ptp(counts) > 10 and _steps_back(counts) > len(counts) / LEAST_ROWS_ON_A_CLOCK:
+    repeat, back = len(np.unique(counts)) < len(counts), _steps_back(counts)
+    if (np.ptp(counts) > 10 and back > len(counts) / LEAST_ROWS_ON_A_CLOCK) if repeat else back:
         note(
-            f"{counter.table.path}: the numbers in {counter.column.heading!r} repeat and are out "
-            f"of order, so the rows are taken as they stand; sort them, or use {option('by')}"
+            f"{counter.table.path}: the numbers in {counter.column.heading!r} "
+            f"{'repeat' if repeat else 'have blanks'} and are out of order, so the rows are taken "
+            f"as they stand; sort them, or use {option('by')}"
         )
 
 
@@ -158,8 +161,9 @@ def _by_clock(onsets: np.ndarray, parts: list[np.ndarray], least_ms: float) -> n
 
 
 def _by_counts(counter: Cells, rows: np.ndarray) -> np.ndarray | None:
-    """None if the numbers repeat, and no block tells the repeats apart."""
-    counts = counter.numbers(rows)
+    """None if a number is missing, or if they repeat and no block tells the repeats apart."""
+    if np.isnan(counts := counter.numbers(rows)).any():
+        return None
     if len(np.unique(counts)) == len(counts):
         return np.argsort(counts, kind="stable")
     for column in counter.table.columns:
@@ -181,8 +185,20 @@ def _restarts(
 ) -> np.ndarray:
     """The places in `rows` at which a new clock begins. `starts` marks the trials' first rows.
 
-    A file that is shuffled, or sorted by condition, steps back in time too, but on one clock.
+    A step back in time between blocks is judged first, as each block's own rows may be sorted.
     """
+    blocks = [cells.codes[rows] for cells in _named(source, _BLOCK_COUNT)]
+    changes = [np.diff(codes) != 0 for codes in blocks if _stand_together(codes)]
+    cuts = np.flatnonzero(np.any(changes, axis=0) & (np.diff(times) < 0)) + 1
+    cuts = _unless_one_clock(source, rows, times, starts, cuts)
+    parts = np.split(np.arange(len(rows)), cuts)
+    within = [own[_fresh_starts(source, rows[own], times[own], starts[own])] for own in parts]
+    return np.sort(np.concatenate([cuts, *within]))
+
+
+def _fresh_starts(
+    source: SourceRows, rows: np.ndarray, times: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
     back = np.flatnonzero(np.diff(times) < 0) + 1
     cuts = [0]
     for at in back if len(back) <= len(times) / LEAST_ROWS_ON_A_CLOCK else ():
@@ -191,10 +207,16 @@ def _restarts(
             end = min(times[at - 2 : at])
             if times[at] < (times[cuts[-1]] + end) / 2 and times[at + 1] < end:
                 cuts.append(int(at))
-    parts = [np.sort(times[a:b][starts[a:b]]) for a, b in pairwise([*cuts, len(times)])]
-    if len(parts) == 1 or min(map(len, parts)) < 2 or _fit_one_clock(source, rows[starts], parts):
-        return back[:0]
-    return np.array(cuts[1:])
+    return _unless_one_clock(source, rows, times, starts, np.array(cuts[1:], int))
+
+
+def _unless_one_clock(
+    source: SourceRows, rows: np.ndarray, times: np.ndarray, starts: np.ndarray, cuts: np.ndarray
+) -> np.ndarray:
+    """A file that is shuffled, or sorted by condition, steps back in time too, but on one clock."""
+    parts = [np.sort(times[a:b][starts[a:b]]) for a, b in pairwise([0, *cuts, len(times)])]
+    one = len(parts) == 1 or min(map(len, parts)) < 2 or _fit_one_clock(source, rows[starts], parts)
+    return cuts[:0] if one else cuts
 
 
 def _fit_one_clock(source: SourceRows, rows: np.ndarray, parts: list[np.ndarray]) -> bool:

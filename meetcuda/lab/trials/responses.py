@@ -138,9 +138,8 @@ def in_ms(window: tuple[float, float] | None, table: TrialTable) -> tuple[float,
 def named_event(table: TrialTable, name: str) -> str:
     events = {label_key(event): event for event in table.about.events}
     if label_key(name) not in events:
-        raise InputError(
-            f"{option('of', name)} is not an event; they are {', '.join(events.values())}"
-        )
+        known = ", ".join(events.values())
+        raise InputError(f"{option('of', name)} is not an event; they are {known}")
     return events[label_key(name)]
 
 

@@ -5,7 +5,7 @@ Its visible cells are the truth. The sidecar or the attrs add only names and the
 
 import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,14 @@ from meetcuda.lab.trials.ledger import Ledger
 from meetcuda.lab.trials.notes import note_contradictions
 from meetcuda.lab.trials.options import TrialOptions
 from meetcuda.lab.trials.rows import REMOVED
-from meetcuda.lab.trials.trial_table import BIDS_PATH, TIMES, About, TrialTable, narrowed
+from meetcuda.lab.trials.trial_table import (
+    BIDS_PATH,
+    TIMES,
+    About,
+    TrialTable,
+    narrowed,
+    users_column,
+)
 from meetcuda.limits import MAX_EVENTS, check_limit
 from meetcuda.storage.cells import CellTable, Row, column_key, parse_heading
 from meetcuda.storage.files import write_json
@@ -33,18 +40,20 @@ from meetcuda.storage.tables import from_text, write_frame
 from meetcuda.task.schedule import MS_PER_UNIT
 
 HEADER = ("group", "trial", "event", "isi_ms", "design")
-"""The columns by which the table is known."""
+"""The columns by which the table is known, unless it has so many of its others."""
+ENOUGH_COLUMNS = 12
 _STILL_APPLY = re.compile("by|keep|where|time_scale|no_latency|max_latency|sheet|encoding")
 _TEXT = ("participant", "session", "file", "response", "unit", "design", BIDS_PATH)
 Arrays = dict[str, np.ndarray]
 _LENGTHS = ("isi_ms", "duration_ms", "event_duration_ms")
 
 
-def is_stored(table: CellTable) -> bool:
-    return set(HEADER) <= set(_headings(table))
+def is_stored(headings: Iterable[object]) -> bool:
+    own = trial_table.OWN_COLUMNS.keys() & headings
+    return own >= set(HEADER) or len(own) >= ENOUGH_COLUMNS
 
 
-def _headings(table: CellTable) -> list[str]:
+def headings_of(table: CellTable) -> list[str]:
     """A tool that restyles all headings, as to "Event Onset Ms", does not hide ours."""
     headings = [from_text(column.heading) for column in table.columns]
     keys = list(map(column_key, headings))
@@ -76,19 +85,26 @@ def sidecar_of(path: Path) -> Mapping[str, Any]:
 
 def from_stored(table: CellTable, attrs: Mapping[str, Any], options: TrialOptions) -> TrialTable:
     given = [f.name for f in fields(options) if getattr(options, f.name) != f.default]
+    what = "a table from `meetcuda trials`, which is already read"
     if needless := [option(name) for name in given if not _STILL_APPLY.fullmatch(name)]:
-        what = "a table from `meetcuda trials`, which is already read"
         raise InputError(f"{table.path} is {what}; leave out {needless[0]}")
     if stored := attrs.get("meetcuda", {}):
         TRIALS.check(stored, table.path)
     rows = [Row(row.number, [from_text(cell) for cell in row.cells]) for row in table.rows]
-    headings = [parse_heading(*pair)._replace(unit="") for pair in enumerate(_headings(table))]
+    headings = [parse_heading(*pair)._replace(unit="") for pair in enumerate(headings_of(table))]
     parsed = ParsedTable(replace(table, rows=rows, columns=headings, _found={}), TIMES)
+    if lacking := sorted({"event", "isi_ms", "design"} - {*headings_of(table), *stored}):
+        raise InputError(f"{table.path} is {what}, and it needs its column {lacking[0]!r} back")
     columns, units = _columns(parsed, stored)
+    numbers = pd.DataFrame({name: columns[name] for name in ("group", "trial")})
+    if numbers.duplicated().any():  # joined tables, which `by` may tell apart
+        names = column_names(options.by, parsed.table.find)
+        by = [parsed[own if (own := users_column(n)) in columns else n].codes for n in names]
+        numbers["group"] = columns["group"] = numbers.groupby(["group", *by]).ngroup().to_numpy()
+    if len(twice := np.flatnonzero(numbers.duplicated())):
+        problem = "its group has two trials with this number; give each person a group"
+        raise parsed["trial"].at(twice[0]).refuse(f"{problem}, or use {option('by')}")
     order = np.lexsort((columns["trial"], columns["group"]))
-    repeats = (np.diff(columns["trial"][order]) == 0) & (np.diff(columns["group"][order]) == 0)
-    if cell := parsed["trial"].first(order[1:][repeats]):
-        raise cell.refuse("its group has two trials with this number; give each person a group")
     columns = {name: values[order] for name, values in columns.items()}
     ledger = Ledger(1, rows_read=len(order) + sum(table.skipped.values()), rows_used=len(order))
     ledger.rows_left_out.update(table.skipped)
@@ -103,11 +119,14 @@ def _columns(parsed: ParsedTable, stored: Mapping[str, Any]) -> tuple[Arrays, di
     """Each column's values, and the units of the user's."""
     rows, present = np.arange(len(parsed)), {c.heading: parsed[c] for c in parsed.table.columns}
     columns = {n: np.full(len(rows), np.nan if n in TIMES else None) for n in trial_table.COLUMNS}
-    columns |= {"run": np.ones_like(rows), "row": np.array([r.number for r in parsed.table.rows])}
-    columns["file"][:], units = parsed.table.path.name, {}
+    columns |= {"group": np.ones_like(rows), "run": np.ones_like(rows), "trial": rows}
+    columns["row"] = np.array([row.number for row in parsed.table.rows])
+    columns["file"][:], units, people = parsed.table.path.name, {}, columns["participant"]
     for name, cells in present.items():
         given = rows[~cells.missing]
-        if name in ("group", "trial", "run", "row"):
+        if name == "group" and len(given) == len(rows) and np.isnan(cells.numbers(rows)).any():
+            columns[name], people = cells.codes + 1, cells.verbatim(rows)
+        elif name in ("group", "trial", "run", "row"):
             columns[name] = narrowed(cells.require_numbers(rows))
         elif name in (*TIMES, "rt_ms", "channel") or trial_table.other_label(name):
             cells.require(given, cells.ms(given, "ms"), signed=name not in _LENGTHS)
@@ -119,6 +138,7 @@ def _columns(parsed: ParsedTable, stored: Mapping[str, Any]) -> tuple[Arrays, di
         else:
             columns[name] = narrowed(typed[0])
             units[name] = typed[1] or stored.get("units", {}).get(name)
+    columns["participant"] = np.where(pd.isna(own := columns["participant"]), people, own)
     columns.pop("", None)  # R's row names, or the index of pandas
     for name in ("isi_ms", "event_onset_ms", "event_duration_ms"):
         columns[name] = np.where(pd.isna(columns["event"]), np.nan, columns[name])
@@ -164,7 +184,7 @@ def _about(path: Path, columns: Arrays, units: dict[str, str], stored: Mapping[s
         return values.pop() if values else default
 
     check_known("unit", unit := setting("unit", "ms"), MS_PER_UNIT)
-    check_known("design", design := setting("design"), trial_table.DESIGNS)
+    check_known("design", design := setting("design", stored.get("design")), trial_table.DESIGNS)
     scale = setting(trial_table.TIME_SCALE, stored.get("time_scale"))
     paths = set(columns.get(BIDS_PATH, columns["file"]))
     in_bids = all(re.fullmatch(r"sub-[^/]+/(.+/)?sub-.+\.tsv", file or "") for file in paths)
