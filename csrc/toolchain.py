@@ -178,6 +178,14 @@ def host_compiler() -> list[str]:
     return ["-ccbin", shutil.which(chosen) or chosen] if chosen else []
 
 
+def ptx_for(code: str, targets: list[str]) -> str:
+    """The PTX to make this code from. A generation of cards shares one, which saves time."""
+    kind, _, number = code.partition("_")
+    first = f"{number[:-1]}0"
+    shares = kind == "sm" and number.isdigit() and f"sm_{first}" in targets
+    return f"compute_{first if shares else number}"
+
+
 @dataclass(frozen=True)
 class Nvcc:
     path: str
@@ -259,7 +267,7 @@ class Nvcc:
         return self.run(
             *NVCC_FLAGS,
             *flags,
-            *(f"-gencode=arch=compute_{code.split('_')[1]},code={code}" for code in targets),
+            *(f"-gencode=arch={ptx_for(code, targets)},code={code}" for code in targets),
             f"--threads={os.environ.get('MAX_JOBS') or 0}",
             *("-shared", "-cudart=static", "-Xcompiler=-fPIC,-fvisibility=hidden"),
             # One source has all the device code, and nvlink's threads race for a temporary file.

@@ -20,6 +20,7 @@ class Controls(ctypes.Structure):
         ("fail_launches", ctypes.c_int),
         ("refuse_cooperative", ctypes.c_int),
         ("processors", ctypes.c_int),
+        ("shared_limit", ctypes.c_int),
         ("launches", ctypes.c_int),
         ("cooperative_launches", ctypes.c_int),
         ("synchronizations", ctypes.c_int),
@@ -37,7 +38,7 @@ def _library():
         [
             f"-I{shim}",
             "-Icsrc",
-            "-O2",
+            "-O1",
             "-U_FORTIFY_SOURCE",
             "-fno-strict-aliasing",
             "-Wno-unknown-pragmas",
@@ -55,10 +56,11 @@ class ShimBackend(NativeBackend):
     name = "shim"
     overlaps = True
 
-    def __init__(self, order=SHUFFLED, batch=3, processors=4):
+    def __init__(self, order=SHUFFLED, batch=3, processors=4, shared_limit=99 * 1024):
         self.controls, self.batch = _library().shim_controls().contents, batch
         ctypes.memset(ctypes.byref(self.controls), 0, ctypes.sizeof(Controls))
         self.controls.order, self.controls.processors = order, processors
+        self.controls.shared_limit = shared_limit
 
     def __reduce__(self):
         return ShimBackend, ()

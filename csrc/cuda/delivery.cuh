@@ -43,9 +43,9 @@ struct Levels {
     }
   }
 
-  MEET_DEVICE Quad<float> kick(int count, const Shape& s, const Constants& k) const {
+  MEET_DEVICE Floats kick(int count, const Shape& s, const Constants& k) const {
     const int offset = s.planes == kBanks && !s.sparse ? kHighByteOffset * count : 0;
-    Quad<float> kicks;
+    Floats kicks;
     for (int j = 0; j < kQuad; ++j) {
       kicks.at[j] = synaptic_kick<float>(banks[0][j], banks[1][j] - offset, k);
     }

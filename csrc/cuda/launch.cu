@@ -16,6 +16,8 @@ namespace {
 // Below this, barriers across blocks would cost more than they spread.
 constexpr int kLeastSpreadWidth = 2 * kNeuronsPerSweep;
 
+constexpr size_t kSharedOnEveryCard = 48 * 1024;
+
 // Of this thread's last program, so that a test of the barrier knows whether it ran; 0 if not
 // spread.
 thread_local int spread_blocks = 0;
@@ -76,6 +78,16 @@ int attribute(cudaDeviceAttr name, int device) {
   return value;
 }
 
+// A kernel must ask for more shared memory than every card has. It asks for all that this card
+// allows, so that threads with other shapes cannot undo one another's request.
+void allow_shared_memory(const Launch<Batch>& launch, int limit) {
+  if (launch.shared_bytes <= kSharedOnEveryCard) return;
+  last_kernel = launch.name;
+  check(
+      cudaFuncSetAttribute(address_of(launch), cudaFuncAttributeMaxDynamicSharedMemorySize, limit),
+      "give the kernel its shared memory");
+}
+
 // How many blocks of this kernel the card holds at once.
 int capacity(const Launch<Batch>& launch, int device) {
   last_kernel = launch.name;
@@ -115,8 +127,10 @@ void run_on_cuda(StableIValue* stack, uint64_t, uint64_t) {
   const int device = call.tensors.front()->get_device_index();
   const torch::stable::accelerator::DeviceGuard guard(device);
   const cudaStream_t stream = current_stream(device);
+  const int shared_limit = attribute(cudaDevAttrMaxSharedMemoryPerBlockOptin, device);
   const Launch<Batch> launch = strided ? strided_launch(batch.shape, op == Op::kStep)
-                                       : choose_launch(batch.shape, op == Op::kStep);
+                                       : choose_launch(batch.shape, op == Op::kStep, shared_limit);
+  allow_shared_memory(launch, shared_limit);
 
   // The step op must not wait for the device, or it could not be captured in a graph. Its row
   // needs no check: see single_step.

@@ -1,14 +1,22 @@
 // FORCE's matrix P and its recursive least-squares update, by all of a network's threads.
 #pragma once
 
-#include "block.cuh"
+#include "pool_vector.cuh"
+#include "team.cuh"
 
 namespace meetcuda::cuda {
 
 struct LeastSquaresUpdate {
-  float inverse;  // the gain vector is the workspace's product times this
+  Direction gain;
   bool bounded;
 };
+
+// Whether the bound held forgetting back for any neuron. Every warp finds the same.
+MEET_DEVICE bool is_bounded(const float* growth, const Shape& s, const Constants& k) {
+  bool bounded = false;
+  for (int j = lane(); j < s.pool_width; j += kWarpSize) bounded |= growth[j] < k.growth;
+  return __ballot_sync(kWholeWarp, bounded) != 0;
+}
 
 // A warp takes this many rows at once, which share their loads of the vectors and keep as many
 // loads of P in flight. The padding rows that this may reach are zero.
@@ -80,12 +88,10 @@ MEET_DEVICE LeastSquaresUpdate update_least_squares(float* matrix, const float* 
 
   if (k.growth <= 0) {
     apply_update<false>(matrix, team, w, s);
-    return {inverse, false};
+    return {{w.product, inverse}, false};
   }
   apply_update<true>(matrix, team, w, s);
-  bool bounded = false;
-  for (int j = lane(); j < s.pool_width; j += kWarpSize) bounded |= w.growth[j] < k.growth;
-  return {inverse, __ballot_sync(kWholeWarp, bounded) != 0};
+  return {{w.product, inverse}, is_bounded(w.growth, s, k)};
 }
 
 }  // namespace meetcuda::cuda

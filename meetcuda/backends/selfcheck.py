@@ -193,6 +193,9 @@ def _signals(case: Case, shape: Shape) -> Signals:
         trace_log=aligned_zeros((networks, bins, shape.pool_width), np.float32),
         count_log=aligned_zeros((networks, bins, shape.width), np.float32),
         bin=BIN,
+        row_patterns=_aligned(np.resize([0, 1, -1, -1, 0, 1], (networks, 3)), np.int32),
+        pattern_currents=_aligned(5 * for_each_neuron(PATTERNS)),
+        pattern_silenced=_aligned(for_each_neuron(PATTERNS) > 0.7, np.bool_),
     )
 
 

@@ -77,11 +77,20 @@ def test_every_default_architecture_links_without_spills_or_fusion(nvcc):
     architectures = {target for target in nvcc.targets() if target.startswith("sm_")}
     assert len(architectures) >= 4
     assert {architecture for architecture, _ in usage} == architectures
-    assert len(usage) == code.count(".entry")
+    assert len(usage) == len(architectures) * len(set(re.findall(r"\.entry (\w+)", code)))
     assert "mul.rn.f32" in code
     assert loose_arithmetic(code) == set()
     if int(nvcc.release().partition(".")[0]) >= 13:  # older ones spill a little, which is harmless
         assert {name: kernel for name, kernel in usage.items() if kernel[:2] != (0, 0)} == {}
+
+
+def test_warps_that_wait_in_different_places_use_the_unaligned_barrier(nvcc):
+    _, code = built(nvcc, nvcc.targets())
+    kernels = [text for text in code.split(".entry") if re.match(r" \w+\d(pipelined|step)_k", text)]
+    assert kernels
+    assert {name for text in kernels for name in re.findall(r"\bbar\w*\.sync\S*", text)} == {
+        "barrier.sync"
+    }
 
 
 def test_an_older_toolkit_builds_them_too():
@@ -117,6 +126,12 @@ def test_device_code_uses_no_builtin_of_the_host_compiler():
 )
 def test_torch_cuda_arch_list_is_honoured(nvcc, wanted, targets):
     assert nvcc.targets(wanted) == targets
+
+
+def test_a_generation_shares_its_ptx_only_if_its_first_card_is_wanted():
+    targets = ["sm_75", "sm_80", "sm_86", "compute_86", "sm_90", "sm_90a", "sm_120", "sm_121"]
+    numbers = [toolchain.ptx_for(code, targets).removeprefix("compute_") for code in targets]
+    assert numbers == ["75", "80", "80", "86", "90", "90a", "120", "120"]
 
 
 def test_the_default_list_ends_with_ptx(nvcc):

@@ -15,6 +15,7 @@ from helpers import QUICK, TINY, Case, assert_same_bits, backend_named, quick_bl
 from meetcuda.backends.layout import Counter, Logs, stack
 from meetcuda.backends.selfcheck import barrier_differences, check_against_cpu
 from meetcuda.meet import stretches
+from random_calls import RandomCall, differences
 from shim_library import BACKWARDS, FORWARDS, ShimBackend
 
 pytestmark = pytest.mark.toolchain
@@ -23,33 +24,39 @@ BARRIERS = [
     (path.name, number)
     for path in sorted((ROOT / "csrc/cuda").iterdir())
     for number, line in enumerate(path.read_text().splitlines(), 1)
-    if re.search(r"^ *MEET_BARRIER\(|while.*__nanosleep", line)
+    if re.search(
+        r"^ *MEET_BARRIER\(|(__syncthreads|__barrier_sync)\(.*; +//|while.*__nanosleep", line
+    )
 ]
 RACE_CASES = [
-    Case.create("calibrated", n_neurons=700, pool_share=0.5),
-    Case.create("force", n_neurons=400, pool_share=0.7, forgetting=0.99),
-    Case.create("force", n_neurons=1100, pool_share=0.15),
-    Case.create("offline", n_neurons=1100),
-    Case.create(
-        "force",
-        quick_blocks(1),
-        **QUICK | {"n_neurons": 2100, "forgetting": 0.99, "pool_share": 0.07},
-    ),
+    RandomCall(neurons=700, pool=350, cues=2, graded=True),
+    RandomCall(neurons=400, pool=280, force=True, forgetting=0.99),
+    RandomCall(neurons=1100, pool=165, force=True),
+    RandomCall(neurons=2100, pool=150, force=True, forgetting=0.99),
+    RandomCall(neurons=1024, pool=600, channels=8, planes=2, extras=True),
+    RandomCall(neurons=1024, bias=1e4),
+    RandomCall(neurons=1100),
 ]
 
 
 def check_for_races(removed=None):
-    for case in RACE_CASES:
-        expected = case.run(backend_named("cpu"))
+    cpu, budget = backend_named("cpu"), 3_000_000
+    for call in RACE_CASES:
+        expected = call.pauses(cpu, budget), call.single_steps(cpu)
         for order in (FORWARDS, BACKWARDS, 2, 3):
             shim = ShimBackend(order)
             if removed:
-                shim.controls.removed_file, shim.controls.removed_barrier = (
-                    removed[0].encode(),
-                    removed[1],
-                )
-            for found, wanted in zip(case.run(shim, budget=3_000_000), expected, strict=True):
-                assert_same_bits(found, wanted)
+                shim.controls.removed_file = removed[0].encode()
+                shim.controls.removed_barrier = removed[1]
+            assert differences(call.pauses(shim, budget), expected[0]) == []
+            assert differences(call.single_steps(shim), expected[1]) == []
+
+
+def test_the_race_check_knows_every_barrier():
+    """Each needs a comment that says what it is for, but for the two within MEET_BARRIER."""
+    source = "".join(path.read_text() for path in (ROOT / "csrc/cuda").iterdir())
+    calls = re.findall(r"(?:__syncthreads|__barrier_sync|MEET_BARRIER|__nanosleep)\(.*;", source)
+    assert len(calls) == len(BARRIERS) + 2
 
 
 def test_thread_order_changes_nothing():

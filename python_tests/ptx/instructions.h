@@ -40,6 +40,8 @@ static inline int64_t shift_right_signed(int64_t x, uint32_t by) {
   return x >> (by < 64 ? by : 63);
 }
 
+static inline uint32_t clz(uint32_t x) { return x ? __builtin_clz(x) : 32; }
+
 static inline uint32_t bfe(uint32_t x, uint32_t at, uint32_t length) {
   return x >> at & ((1ull << length) - 1);
 }

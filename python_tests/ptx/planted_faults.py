@@ -13,7 +13,7 @@ from helpers import TINY, Case, assert_same_bits, backend_named
 from meetcuda.backends import cuda, timing
 
 NAME, BODY = next(
-    item for item in translate.kernels(emulate.ptx()).items() if "step_kernelILb0" in item[0]
+    item for item in translate.kernels(emulate.ptx()).items() if "11step_kernel" in item[0]
 )
 WIDE_STORE = r"(st\.global\.v4\.f32\s+\[%rd\d+)(\+\d+)?\]"
 
@@ -44,8 +44,8 @@ def test_an_edit_that_changes_nothing_passes(step_with):
         (WIDE_STORE, r"\1+4]", RuntimeError, "misaligned"),
         (WIDE_STORE, r"\1+2048]", RuntimeError, "out of bounds"),
         (
-            r"bar\.sync",
-            "mov.u32 %t, %tid.x; setp.lt.u32 %q, %t, 64; @%q bar.sync",
+            r"barrier\.sync",
+            "mov.u32 %t, %tid.x; setp.lt.u32 %q, %t, 64; @%q barrier.sync",
             RuntimeError,
             "diverged",
         ),
@@ -81,7 +81,7 @@ def test_an_old_driver_is_named(monkeypatch, cli):
 def test_a_full_card_is_tried_again(monkeypatch):
     backend_named("cuda")
     monkeypatch.setattr(cuda, "_first_use", cache(cuda._first_use.__wrapped__))
-    monkeypatch.setattr(cuda, "check_against_cpu", Case.create().run)
+    monkeypatch.setattr(cuda.CudaBackend, "check_kernels", lambda self: Case.create().run(self))
     monkeypatch.setenv("MEETCUDA_PTX_FULL", "1")
     with pytest.raises(meetcuda.BackendError, match="free memory"):
         cuda.cuda_backend()

@@ -38,7 +38,8 @@ using Graph = std::vector<std::function<cudaError_t()>>;
 struct World {
   std::recursive_mutex mutex;
   std::map<const void*, std::string> kernel_names;
-  std::map<uint64_t, Allocation> allocations;  // by their ends
+  std::map<std::pair<int, const void*>, size_t> shared_allowed;  // by device and kernel
+  std::map<uint64_t, Allocation> allocations;                    // by their ends
 };
 World& world() {
   static World* const only = new World;
@@ -104,6 +105,9 @@ cudaError_t launch(const void* function, dim3 grid, dim3 block, void** arguments
   const auto kernel = reinterpret_cast<void (*)()>(dlsym(library, name.c_str()));
   if (!kernel) return refuse("there is no PTX for " + name.substr(0, 200));
   if (is_to_fail(name)) return refuse("the test asked for a failure");
+  if (shared > std::max(shim::kSharedUnasked, world().shared_allowed[{current_device, function}])) {
+    return refuse("more shared memory than the kernel asked for");
+  }
   if (stream && reinterpret_cast<Stream*>(stream)->device != current_device) {
     return refuse("the stream belongs to another device");
   }
@@ -211,6 +215,10 @@ cudaError_t cudaOccupancyMaxActiveBlocksPerMultiprocessorWithFlags(int* blocks, 
 cudaError_t cudaOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, const void*, int, size_t) {
   return answer(blocks, kBlocksPerProcessor);
 }
+cudaError_t cudaFuncSetAttribute(const void* function, cudaFuncAttribute, int bytes) {
+  const std::lock_guard lock(world().mutex);
+  return answer(&world().shared_allowed[{current_device, function}], bytes);
+}
 cudaError_t cudaPeekAtLastError() { return last_error; }
 cudaError_t cudaGetLastError() {
   const cudaError_t error = last_error;
@@ -242,6 +250,7 @@ cudaError_t cudaGetDriverEntryPointByVersion(const char* name, void** function, 
   return answer(status, cudaDriverEntryPointSuccess);
 }
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr name, int) {
+  if (name == cudaDevAttrMaxSharedMemoryPerBlockOptin) return answer(value, shim::kSharedBytes);
   return answer(value, name == cudaDevAttrMultiProcessorCount
                            ? kProcessors
                            : name == cudaDevAttrCooperativeLaunch);

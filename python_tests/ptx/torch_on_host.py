@@ -12,6 +12,7 @@ OPS = (
     "fill_.Scalar",
     "fill_.Tensor",
     "_index_put_impl_",
+    "clamp_max_.Tensor",
     "nonzero",
     "cat",
     "equal",

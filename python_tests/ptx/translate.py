@@ -82,7 +82,7 @@ def instruction(pattern):
     return register
 
 
-@instruction(rf"ld(?:\.volatile)?(?:\.(param|global|shared))?(?:\.v[24])?\.({ANY})")
+@instruction(rf"ld(?:\.volatile)?(?:\.(param|global|shared))?(?:\.nc)?(?:\.v[24])?\.({ANY})")
 def load(space, kind, targets, address):
     moves = [f"{bits(target)} = at[{n}];" for n, target in enumerate(vector(targets))]
     return " ".join([pointer(space, address, kind, len(moves)), *moves])
@@ -172,6 +172,7 @@ def shift(side, kind, target, x, distance):
 
 @instruction(r"(prmt|bfi)\.b32")
 @instruction(r"(bfe)\.u32")
+@instruction(r"(clz)\.b32")
 def rearrange(name, target, *operands):
     return put(target, "u32", f"{name}({', '.join(map(bits, operands))})")
 
@@ -197,11 +198,12 @@ def branch(label):
     return f"goto {label[1:]};"
 
 
-@instruction(r"(ret|bar\.sync|nanosleep\.u32|membar\.gl)")
+@instruction(r"(ret|bar\.sync|barrier\.sync|nanosleep\.u32|membar\.gl)")
 def control(name, *ignored):
     actions = {
         "ret": "return;",
         "bar.sync": "ptx_barrier(__LINE__);",
+        "barrier.sync": "ptx_barrier(0);",  # not aligned, so warps may come from different places
         "nanosleep.u32": "ptx_sleep();",
     }
     return actions.get(name, ";")  # host threads see all writes at once

@@ -1,7 +1,10 @@
 // Just enough of CUDA for csrc/cuda to compile and run on the host. scheduler.cpp runs the threads.
 #pragma once
 
+#include <algorithm>
+#include <bit>
 #include <cstring>
+#include <map>
 #include <string_view>
 
 #include "scheduler.h"
@@ -20,6 +23,10 @@ struct dim3 {
 #define blockIdx dim3(shim::current_block)
 inline dim3 gridDim;
 
+struct alignas(8) uint2 {
+  unsigned x, y;
+};
+
 extern "C" __attribute__((visibility("default"))) const char* meetcuda_last_kernel();
 
 namespace shim {
@@ -31,11 +38,13 @@ struct Controls {
   const char* removed_file;
   const char* failing_kernel;  // by name
   int fail_launches, refuse_cooperative;
-  int processors;  // each holds one block
+  int processors;    // each holds one block
+  int shared_limit;  // the bytes that a block may ask for
   int launches, cooperative_launches, synchronizations, guards;
 };
 inline Controls controls;
 inline const char* last_fault;
+inline std::map<const void*, size_t> shared_allowed;  // for the kernels that have asked
 extern unsigned char* const shared_memory;
 // A kernel comes without its type, so the op that is running says how to call it.
 inline void (*call_kernel)(const void* kernel, const void* argument);
@@ -47,6 +56,9 @@ inline bool is_removed(std::string_view file, int line) {
 }  // namespace shim
 
 #define __syncthreads() (shim::is_removed(__FILE__, __LINE__) ? void() : shim::barrier(__LINE__))
+// Warps may come to this one from different places.
+#define __barrier_sync(id) \
+  (shim::is_removed(__FILE__, __LINE__) ? void() : shim::barrier(shim::kAnyPlace))
 // It is the body of a loop that waits, so removing it means leaving that loop.
 #define __nanosleep(time)                   \
   if (shim::is_removed(__FILE__, __LINE__)) \
@@ -84,6 +96,13 @@ inline unsigned __byte_perm(unsigned low, unsigned high, unsigned selectors) {
   return chosen;
 }
 
+inline int __clz(int bits) { return std::countl_zero(static_cast<unsigned>(bits)); }
+
+template <class T>
+T __ldg(const T* from) {
+  return *from;
+}
+
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 
 // Only the integer form exists here, so a float atomic would not compile.
@@ -91,7 +110,12 @@ inline unsigned atomicAdd(unsigned* to, unsigned amount) { return (*to += amount
 
 enum cudaError_t { cudaSuccess, cudaErrorLaunchFailure };
 enum { cudaMemcpyDeviceToHost };
-enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrCooperativeLaunch };
+enum cudaDeviceAttr {
+  cudaDevAttrMultiProcessorCount,
+  cudaDevAttrCooperativeLaunch,
+  cudaDevAttrMaxSharedMemoryPerBlockOptin
+};
+enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
 using cudaStream_t = struct Stream*;
 
 inline const char* cudaGetErrorString(cudaError_t) { return shim::last_fault; }
@@ -115,6 +139,12 @@ inline cudaError_t cudaStreamSynchronize(cudaStream_t) {
 
 inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr name, int) {
   *value = name == cudaDevAttrMultiProcessorCount ? shim::controls.processors : 1;
+  if (name == cudaDevAttrMaxSharedMemoryPerBlockOptin) *value = shim::controls.shared_limit;
+  return cudaSuccess;
+}
+
+inline cudaError_t cudaFuncSetAttribute(const void* kernel, cudaFuncAttribute, int bytes) {
+  shim::shared_allowed[kernel] = bytes;
   return cudaSuccess;
 }
 
@@ -133,6 +163,8 @@ inline cudaError_t cudaLaunchKernel(const void* kernel, dim3 grid, dim3 block, v
       (controls.failing_kernel &&
        std::string_view(controls.failing_kernel) == meetcuda_last_kernel())) {
     last_fault = "the test asked for a failure";
+  } else if (shared_bytes > std::max(kSharedUnasked, shared_allowed[kernel])) {
+    last_fault = "more shared memory than the kernel asked for";
   } else if (cooperative &&
              (controls.refuse_cooperative || static_cast<int>(grid.x) > controls.processors)) {
     last_fault = "too many blocks in a cooperative launch";

@@ -16,7 +16,8 @@ struct CountingGuard {
 
 namespace meetcuda::cuda {
 
-Mailbox shared_memory[64 * 1024 / sizeof(Mailbox)];
+// Twice what a block may use, because the compiler sees layouts of which only a part is allocated.
+Floats shared_memory[2 * shim::kSharedBytes / sizeof(Floats)];
 
 template <class Argument, auto op>
 void with_kernels_of(StableIValue* stack, uint64_t inputs, uint64_t outputs) {

@@ -7,7 +7,8 @@
 
 namespace shim {
 
-constexpr size_t kSharedBytes = 48 * 1024;
+// What a block of an RTX 3070 may have: at most, and without asking.
+constexpr size_t kSharedBytes = 99 * 1024, kSharedUnasked = 48 * 1024;
 
 struct Grid {
   unsigned blocks, threads;
@@ -27,6 +28,8 @@ extern unsigned current_thread, current_block;
 const uint32_t* exchange(unsigned mask, uint32_t value);
 // Waits for the rest of the block, which must come to the same place.
 void barrier(int place);
+// The place of every barrier that is not aligned.
+constexpr int kAnyPlace = 0;
 // Lets the other blocks run.
 void sleep();
 // Ends the launch with this message.
