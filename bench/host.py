@@ -9,8 +9,8 @@ from meetcuda.backends.layout import Counter
 from meetcuda.backends.native import NativeBackend
 from workload import fig7
 
-# A network in one block would take about this long for a step. It is an estimate, not a timing.
-WAIT_PER_STEP = 3.5e-6
+# About the modelled time of the pipelined kernel's step; see docs/kernels.md. It is no timing.
+WAIT_PER_STEP = 1e-6
 
 
 class Idle(NativeBackend):

@@ -136,7 +136,7 @@ class Network:
 
         Args:
             seed: A whole number.
-            preset: "paper", "tuned", "steady" or "anticipation".
+            preset: "paper", "stimulus", "tuned", "steady" or "anticipation".
             params: Values that replace the preset's.
         """
         return draw_network(resolve(preset, params), whole_number("seed", seed))

@@ -34,8 +34,8 @@ def regressors(
         trials: A file or a DataFrame; a list of them, as one person's runs; or a BIDS folder.
             A table from `meetcuda.trials`, or its file, needs no reading options.
         rule: The learning rule; the preset's own if None.
-        preset: "paper", "tuned", "steady" or "anticipation". Use "steady" if latencies vary from
-            trial to trial, and "anticipation" for the column `readiness`.
+        preset: "paper", "stimulus", "tuned", "steady" or "anticipation". Use "steady" if latencies
+            vary from trial to trial, and "anticipation" for the column `readiness`.
         seeds: The networks to average over.
         params: Values that replace the preset's.
         backend: "auto", "cpu", "cuda" or "reference".
