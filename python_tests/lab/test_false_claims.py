@@ -48,14 +48,16 @@ def sessions():
         "(session == 1) * (event == 'A')",
         "(isi == 900) * (event == 'A')",
         "(hand == 1) * (cue == 'x')",
+        "(block % 2) * (event == 'A')",
         "log(place) / 3",
         "(index / 360) ** 2 * (event == 'B')",
     ],
 )
 def test_an_effect_that_needs_no_memory_changes_no_gain(kind, effect):
-    trials = sessions()
-    options = {"response": "answer", "kind": kind, "cue_column": "cue", "covariates": "hand"}
-    options |= {"models": "delta", "grid": 4} | ({} if kind == "rt" else {"given": "after"})
+    trials = sessions().assign(block=np.arange(360) // 30)
+    options = {"response": "answer", "kind": kind, "cue_column": "cue", "models": "delta"}
+    options |= {"covariates": "block" if "block" in effect else "hand", "grid": 4}
+    options |= {} if kind == "rt" else {"given": "after"}
     plain, added = (trials.noise + size * trials.eval(effect, engine="python") for size in (0, 2))
     gains = [
         meetcuda.fit(trials.assign(answer=np.exp(v / 9) if kind == "rt" else v), **options)

@@ -19,7 +19,7 @@ SAME_LATENCY = 0.02
 # columns than this.
 TRIALS_PER_COLUMN, MAX_COLUMNS = 3, 120
 SHORTEST_RUNS = 5
-"""A user's column that changes more often than this many trials does not mark runs."""
+"""A user's column that changes more often than this many trials does not mark runs or blocks."""
 Terms = dict[str, np.ndarray]
 """The columns of each effect, as (trials, columns), by its name on the page."""
 
@@ -71,9 +71,13 @@ def covariates(table: TrialTable, rows: np.ndarray, fitting: FitOptions) -> Term
     """The user's own columns. They are NaN on a trial whose value is unknown."""
     terms = {}
     for name in column_names(fitting.covariates, table.find):
+        if fitting.response and table.column(name) == table.find(fitting.response):
+            raise InputError(f"the covariate {name!r} is the response itself")
         values = pd.Series(table[table.column(name)][rows])
         is_numeric, count = pd.api.types.is_numeric_dtype(values), values.nunique()
-        if is_numeric and count > min(MAX_LEVELS, len(values) / 5):
+        # Numbers that last for a stretch of trials name blocks, however many there are.
+        are_blocks = values.dropna().ne(values.dropna().shift()).sum() <= len(rows) / SHORTEST_RUNS
+        if is_numeric and not are_blocks and count > min(MAX_LEVELS, len(values) / 5):
             columns = (values - values.mean()).to_numpy()[:, None]
         elif count <= len(values) / 5:
             columns = pd.get_dummies(values, drop_first=count > 1).to_numpy(float)
