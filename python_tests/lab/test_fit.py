@@ -134,6 +134,18 @@ def test_recovery_is_as_noisy_as_the_real_people(response):
     assert 0.5 < ratio < 2
 
 
+def test_slopes_that_the_baseline_undoes_make_recovery_no_cleaner():
+    random, count = np.random.default_rng(0), 12 * 160
+    came = random.random(count) < np.resize(np.repeat([0.8, 0.2], 20), count)
+    belief = pd.Series([0.5, *came[:-1]]).ewm(alpha=0.25, adjust=False).mean()
+    surprise = -np.log(np.where(came, belief, 1 - belief))
+    values = 0.5 * surprise / surprise.std() + random.normal(size=count)
+    trials = pd.DataFrame({"who": np.arange(count) // 160, "event": np.where(came, "A", "B")})
+    trials = trials.assign(isi=random.uniform(400, 1400, count), rt=400 * np.exp(0.15 * values))
+    found = meetcuda.recover(trials, 1, by="who", response="rt", kind="rt", models="delta")
+    assert found.attrs["r2"] == pytest.approx(0.2, abs=0.05)
+
+
 def test_the_rivals_by_hand():
     trials = pd.DataFrame({"event": ["A", "A", "none", "A"], "isi": [45, 125, None, 45]})
     trials = pd.concat([trials.assign(cue=list("xyxx"))] * 8)
@@ -272,6 +284,7 @@ def test_a_cluster_gives_the_same_fit():
         ({"of": "C"}, "is not an event"),
         ({"kind": "rt"}, "given=.after. is for"),
         ({"predictors": "hazard"}, "unknown predictor"),
+        ({"covariates": "report"}, "is the response itself"),
         ({"skip": 115}, "only 5 trials"),
         ({"rule": "force"}, "Hebbian rule"),
         ({"fresh": "who"}, "either in by= or in fresh="),

@@ -8,6 +8,7 @@ import numpy as np
 
 from meetcuda.errors import InputError
 from meetcuda.lab.fit import search
+from meetcuda.lab.fit.baseline import beyond
 from meetcuda.lab.fit.candidates import Candidates, candidates
 from meetcuda.lab.fit.learner import Learner
 from meetcuda.lab.fit.scoring import ChoiceScorer, LinearScorer, Regressions, Scorer, assign_folds
@@ -85,6 +86,11 @@ def _scored(
     wrong = [f"slope_{n} has the wrong sign" for n, slope in named.items() if slope * signs[n] < 0]
     row |= {"flags": "; ".join(shared["flags"] + wrong)} | {f"slope_{n}": named[n] for n in named}
     part = np.tensordot(slopes[-1] * (weights[-1] != 0), own.values[best[-1]], 1)
+    signal = part.var(axis=0).mean()
+    if isinstance(scorer, LinearScorer):
+        # A predictor that nearly repeats the baseline gets a wild slope, which the baseline undoes.
+        in_response = np.cov(part, scorer.response)[0, 1]
+        signal = np.clip(in_response, beyond(scorer.baseline, part).var(), signal)
     # Each slope, and a rate, would fit a little of any noise.
-    signal = part.var(axis=0).mean() * max(0, 1 - (len(own.signs) + 1) / max(2 * gains[-1], 1))
+    signal *= max(0, 1 - (len(own.signs) + 1) / max(2 * gains[-1], 1))
     return Fitted(row, scorer.response, predicted, signs, signal / (signal + noise))
