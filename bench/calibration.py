@@ -156,7 +156,7 @@ def claims(kind: str, people_are: str, seed: int, people: int = 20, **options: A
         return credited(meetcuda.fit(pd.concat(everyone), threads=1, **options))
 
 
-def main(*, studies: int = 100, people: int = 20, first_seed: int = 1000, jobs: int = 0) -> None:
+def main(*, studies: int = 100, people: int = 20, first_seed: int = 7000, jobs: int = 0) -> None:
     """Print, for each kind of person and each model, in how many studies a gain is claimed.
 
     Args:
