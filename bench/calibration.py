@@ -78,7 +78,7 @@ def draw_trials(random: Random, design: Design) -> pd.DataFrame:
 def without_memory(
     study: Random, own: Random, trials: pd.DataFrame, design: Design, saw_event: bool
 ) -> np.ndarray:
-    """Noise, and each of eight effects in half of the studies, of 0.3 to 1.5 times its size.
+    """Noise, and each of nine effects in half of the studies, of 0.3 to 1.5 times its size.
 
     `study` gives everyone the same draws, and `own` each person their own.
     """
@@ -97,6 +97,7 @@ def without_memory(
         "a slow trend": np.sin(np.pi * (shape.uniform(0.2, 1) * time + shape.uniform(0, 2))),
         "a drift": lfilter([np.sqrt(1 - keep**2)], [1, -keep], own.normal(size=TRIALS)),
         "the latency, for each event": latency * shape.uniform(0.5, 2, 4)[pair] * knows_latency,
+        "the latency, changing with practice": latency * (time - 0.5) * knows_latency,
     }
     values = own.normal(size=TRIALS)
     for effect in effects.values():

@@ -20,6 +20,7 @@ SAME_LATENCY = 0.02
 TRIALS_PER_COLUMN, MAX_COLUMNS = 3, 120
 SHORTEST_RUNS = 5
 """A user's column that changes more often than this many trials does not mark runs or blocks."""
+PRESENT_LATENCY = "the present latency"
 Terms = dict[str, np.ndarray]
 """The columns of each effect, as (trials, columns), by its name on the page."""
 
@@ -127,7 +128,7 @@ def baseline_of(
 ) -> tuple[np.ndarray, list[str]]:
     """For the rows that are used: an orthonormal basis, and the terms that added to it.
 
-    Each effect may also differ by cue and event, as far as there are trials to tell.
+    Each effect may also differ by cue, event and latency, as far as there are trials to tell.
     """
     cue, event = (pd.factorize(table[name][rows[used]])[0] for name in ("cue", "event"))
     seen = {"the cue": dummies(cue)}
@@ -150,8 +151,9 @@ def baseline_of(
 
     for name, columns in (seen | effects).items():
         add(name, columns)
-    for (label, levels), (name, columns) in product(seen.items(), effects.items()):
-        if 0 < levels.shape[1] * columns.shape[1] < 4 * MAX_COLUMNS:
+    latency = [(name, columns) for name, columns in effects.items() if name == PRESENT_LATENCY]
+    for (label, levels), (name, columns) in product([*seen.items(), *latency], effects.items()):
+        if name != label and 0 < levels.shape[1] * columns.shape[1] < 4 * MAX_COLUMNS:
             crossed = (levels[:, :, None] * columns[:, None]).reshape(trials, -1)
             add(f"{name} × {label}", crossed, min(MAX_COLUMNS, trials / TRIALS_PER_COLUMN))
     return basis, names

@@ -159,7 +159,7 @@ class Study:
             used &= ~applies
         if saw_event and fitting.baseline == "latency" and not self.self_paced:
             latencies = np.where(used, table["isi_ms"][rows], np.nan)
-            effects["the present latency"] = baseline.latency_curve(latencies)
+            effects[baseline.PRESENT_LATENCY] = baseline.latency_curve(latencies)
         effects |= baseline.design_terms(starts[:, rows], fitting) if fitting.kind else {}
         # A condition such as correct=1 ties the response to an event that the person had not seen.
         with_event, groups = saw_event or bool(fitting.fit_where), np.unique(self._group_of[rows])
