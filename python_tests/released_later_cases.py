@@ -10,7 +10,7 @@ from meetcuda.simulation.meet.setup import Setup
 import meetcuda
 from meetcuda.extension import extension
 from released_cases import EVENTS_FILE, SWITCH, THREE_EVENTS, fingerprint, of_run
-from released_lab_cases import CUED, TWO_CUES, of_table, people, regressors
+from released_lab_cases import CUED, TWO_CUES, of_table, people
 
 READY = {"preset": "anticipation", "seeds": [0, 1], "params": {"n_neurons": 200}}
 
@@ -45,6 +45,13 @@ def run_readouts(deferred):
     extension()
     torch.ops.meetcuda.run_readouts(*tensors.values(), deferred, "")
     return {name: fingerprint(tensors[name].numpy()) for name in ("weights", "outputs")}
+
+
+def regressors_on_log_time():
+    """Times pass through NumPy's exponential, whose last bit depends on the processor."""
+    table = meetcuda.regressors(people(), by="who", cue_column="colour", **READY)
+    rounded = ("latency_A", "latency_B", "timing_error", "hazard")
+    return of_table(table.astype(dict.fromkeys(rounded, np.float32)))
 
 
 def own_learner():
@@ -84,7 +91,7 @@ CASES = {
     "anticipation, three events": partial(of_run, [THREE_EVENTS], rule="calibrated", **READY),
     "anticipation, several cues": partial(of_run, [TWO_CUES], rule="single", **READY),
     "anticipation, force": partial(of_run, SWITCH[:1], rule="force", **READY),
-    "anticipation, regressors": partial(regressors, people, by="who", cue_column="colour", **READY),
+    "anticipation, regressors": regressors_on_log_time,
     "anticipation, keys": lambda: {
         "blocks": Setup.create("fig7", preset="anticipation").key,
         "real trials": Setup.create(

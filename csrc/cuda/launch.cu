@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <stdexcept>
 
 #include "../arguments.h"
@@ -22,8 +23,8 @@ constexpr size_t kSharedOnEveryCard = 48 * 1024;
 // spread.
 thread_local int spread_blocks = 0;
 
-// The kernel that this thread last launched, or failed to.
-thread_local const char* last_kernel = "";
+// The kernel that was last launched, or failed to be. Runs launch from a thread of their own.
+std::atomic<const char*> last_kernel = "";
 
 // Python knows by these first words that nothing has run, and that it may try another kernel.
 void check(cudaError_t error, const std::string& action) {

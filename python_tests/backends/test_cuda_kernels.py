@@ -18,7 +18,7 @@ PIPELINED = {
     "one neuron": RandomCall(neurons=1, pool=1, channels=1, bias=20),
     "half a warp of synapses": RandomCall(neurons=384, pool=321, noise=2),
     "graded, cues": RandomCall(neurons=600, pool=512, cues=3, graded=True, linear=True),
-    "silent": RandomCall(bias=-12, input_gain=0),
+    "silent": RandomCall(bias=-20, input_gain=0),
     "all firing": replace(FULL, bias=1e4),
     "all firing, excitatory": replace(FULL, bias=1e4, inhibitory_share=0),
     "all firing, inhibitory": replace(FULL, bias=1e4, inhibitory_share=1),

@@ -65,6 +65,7 @@ def test_thread_order_changes_nothing():
 
 def _exit_3_on_a_mismatch(removed):
     faulthandler.disable()
+    torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
     try:
         check_for_races(removed)
     except (AssertionError, RuntimeError, ValueError):
@@ -80,7 +81,7 @@ def test_every_barrier_is_needed(barrier):
         target=_exit_3_on_a_mismatch, args=[barrier]
     )
     process.start()
-    process.join(120)
+    process.join(60)
     process.kill()
     assert process.exitcode in (3, -11)
 
