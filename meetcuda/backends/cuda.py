@@ -116,7 +116,7 @@ class CudaBackend(BackendWithFallback):
         return load_kernels().meetcuda_spread_blocks()
 
     def last_kernel(self) -> str:
-        """The name of the kernel that this thread last launched, or failed to."""
+        """The name of the kernel that was last launched, or failed to be."""
         name = load_kernels().meetcuda_last_kernel
         name.restype = ctypes.c_char_p
         return str(name().decode())
