@@ -28,6 +28,10 @@ if torch.__version__ < LEAST_TORCH:  # it compares as a version, not as text
         f"error: torch {torch.__version__} is too old; install torch {LEAST_TORCH} or later"
     )
 
+toolchain.tidy_compiler_variables()
+# check_cxx tries the compiler. torch goes by its name, and so calls "ccache" incompatible.
+os.environ.setdefault("TORCH_DONT_CHECK_COMPILER_ABI", "1")
+
 STRICT = toolchain.switch("MEETCUDA_WERROR")
 HEADERS = toolchain.system_includes([pybind11.get_include(), *include_paths()])
 DEPENDS = [str(path) for path in Path("csrc").rglob("*.h")]
@@ -53,12 +57,19 @@ class BuildKernels(BuildExtension):
             outcome, note = self.build_cuda()
             self.write_facts(outcome, note)
             self.extensions = [CPU]
+            self.allow_compilers_of_several_words()
             with compiler_failure_explained():
                 super().build_extensions()
         except toolchain.ToolchainError as error:
             raise SystemExit(f"error: {error}") from None
         self.extensions = [CPU, CUDA] if outcome == "built" else [CPU]
         print(f"meetcuda: CUDA kernels {'built' if outcome == 'built' else 'not built'}: {note}")
+
+    def allow_compilers_of_several_words(self) -> None:
+        """torch's ninja file takes all of CXX for one program, and CC's later words for flags."""
+        if " " in os.environ.get("CXX", ""):
+            self.use_ninja = False
+        del self.compiler.compiler_so[1 : len(toolchain.command_in("CC"))]
 
     def build_cuda(self) -> tuple[str, str]:
         """Whether they were "built", were "left out" or "failed", and why."""

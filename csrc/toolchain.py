@@ -84,6 +84,27 @@ def switch(name: str) -> bool | None:
     return None if value == "" else value == "1"
 
 
+def command_in(name: str) -> list[str]:
+    """The words of a variable such as CXX. They mean the same in any working folder."""
+    value = os.environ.get(name, "").strip()
+    try:
+        words = [value] if shutil.which(value) else shlex.split(value)
+    except ValueError:
+        raise SystemExit(f"{name} is {value!r}; close its quotation mark") from None
+    words = [str(Path(word).expanduser()) if word.startswith("~/") else word for word in words]
+    return [str(Path(w).absolute()) if os.sep in w and shutil.which(w) else w for w in words]
+
+
+def tidy_compiler_variables() -> None:
+    """torch and setuptools read these too, and stumble on a blank, a space or a relative path."""
+    for name in ("CC", "CXX"):
+        if words := command_in(name):
+            # shlex.quote would quote every "g++", which torch takes for a part of the name.
+            os.environ[name] = " ".join(shlex.quote(w) if " " in w else w for w in words)
+        else:
+            os.environ.pop(name, None)
+
+
 def system_includes(directories: list[str]) -> list[str]:
     """Include flags that keep other people's headers out of our warnings."""
     return [flag for directory in directories for flag in ("-isystem", directory)]
@@ -133,8 +154,8 @@ def _call(command: list[str], source: str = "") -> tuple[bool, str]:
 
 def check_cxx() -> None:
     """Refuse a C++ compiler that cannot build the CPU kernel, before it prints pages of errors."""
-    name = os.environ.get("CXX") or "c++"
-    command = shlex.split(name)
+    command = command_in("CXX") or ["c++"]
+    name = " ".join(command)
     newer = "set CXX to g++ 10, clang++ 14 or a later one (a cluster has modules for them)"
     if not shutil.which(command[0]):
         raise ToolchainError(
@@ -167,15 +188,13 @@ def check_cxx() -> None:
 def host_compiler() -> list[str]:
     """The flag that gives nvcc the compiler that the user chose. Otherwise it takes gcc."""
     own_flags = " ".join(os.environ.get(f"NVCC_{end}_FLAGS", "") for end in ("PREPEND", "APPEND"))
-    chosen = os.environ.get("NVCC_CCBIN")
-    if not chosen and re.search("-ccbin|--compiler-bindir", own_flags):
+    words = command_in("NVCC_CCBIN")
+    if not words and re.search("-ccbin|--compiler-bindir", own_flags):
         return []
-    if not chosen:
-        # nvcc takes one program, so "ccache g++ -pthread" loses its wrapper and its flags.
-        words = shlex.split(os.environ.get("CXX") or os.environ.get("CC") or "")
-        programs = list(takewhile(lambda word: not word.startswith("-"), words))
-        chosen = programs[-1] if programs else None
-    return ["-ccbin", shutil.which(chosen) or chosen] if chosen else []
+    words = words or command_in("CXX") or command_in("CC")
+    # nvcc takes one program, so "ccache g++ -pthread" loses its wrapper and its flags.
+    programs = list(takewhile(lambda word: not word.startswith("-"), words))
+    return ["-ccbin", shutil.which(programs[-1]) or programs[-1]] if programs else []
 
 
 def ptx_for(code: str, targets: list[str]) -> str:

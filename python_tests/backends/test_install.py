@@ -1,5 +1,6 @@
 """Each way in which building or loading fails ends in a sentence with its cause and a remedy."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -92,6 +93,8 @@ def test_an_unfit_nvcc_is_named(stand_in, script, sentence):
         ({"CC": "gcc-99", "CXX": "g++-99"}, "g++-99"),
         ({"CXX": "ccache g++-99 -B /a/folder"}, "g++-99"),
         ({"CXX": "g++-99", "NVCC_CCBIN": "g++-98"}, "g++-98"),
+        ({"NVCC_CCBIN": "ccache g++-98"}, "g++-98"),
+        ({"CC": "gcc-99", "CXX": " "}, "gcc-99"),
         ({"CXX": "g++-99", "NVCC_PREPEND_FLAGS": "-ccbin=g++-98"}, None),
     ],
 )
@@ -140,6 +143,43 @@ def test_the_build_keeps_nvccs_failure_and_ends_with_the_compilers(stand_in, mon
     ), done.stderr
     facts = (tmp_path / "build_facts.h").read_text()
     assert re.search(r"FAILED true\n.*nvcc 12.4 failed \(a.cu\(7\): error: first\); set", facts)
+
+
+@pytest.mark.parametrize(
+    ("cc", "cxx"),
+    [
+        ("launcher gcc", "launcher g++ -pthread"),
+        ("launcher gcc", "g++"),
+        ("gcc", "{bin}/my g++"),
+        ("gcc", "{relative}/g++"),
+        ("", ""),
+    ],
+)
+@pytest.mark.toolchain
+def test_the_cpu_kernel_is_built_with_any_form_of_compiler(
+    stand_in, monkeypatch, tmp_path, cc, cxx
+):
+    """The stand-in makes empty files. Like a compiler, it takes a stray word for a lost input."""
+    script = f"""case "$*" in *-fsyntax-only*|-v|-dump*) exec {shutil.which(CXX)} "$@";; esac
+    for word; do
+      case "$word" in gcc|g++) echo "error: $word: No such file"; exit 1;; esac
+      [ "$last" = -o ] && : > "$word"
+      last=$word
+    done; true"""
+    for name in ("c++", "g++", "my g++"):
+        stand_in(name, script)
+    folder = str(tmp_path / "bin")
+    stand_in("launcher", 'exec "$@"')
+    monkeypatch.setenv("PATH", folder, prepend=os.pathsep)
+    monkeypatch.setenv("CC", cc)
+    monkeypatch.setenv("CXX", cxx.format(bin=folder, relative=os.path.relpath(folder, ROOT)))
+    monkeypatch.setenv("MEETCUDA_CUDA", "0")
+    monkeypatch.setenv("TORCH_NO_COMPILER_WRAPPER", "1")
+    build = [sys.executable, "setup.py", "-q", "build_ext", "-b", tmp_path, "-t", tmp_path / "a/b"]
+    done = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "not compatible" not in done.stdout + done.stderr
+    assert list(tmp_path.glob("meetcuda/_cpu*"))
 
 
 @pytest.mark.parametrize(
