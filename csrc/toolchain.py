@@ -55,12 +55,14 @@ ERROR_LINE = re.compile(
 # Failures that any compiler can meet, by a pattern in its first error.
 MACHINE_REMEDIES = {
     "No space left|quota exceeded": "free some disk space, or set TMPDIR to a folder that has some",
+    "Could not open output file.*tmpxft": "set TMPDIR to a folder that you can write to",
+    "^s?ccache: error": "mend that cache, or set CCACHE_DISABLE=1 and TORCH_NO_COMPILER_WRAPPER=1",
     "Killed|signal 9|out of memory|memory exhausted": "set MAX_JOBS=1, or ask for more memory",
 }
 NVCC_REMEDIES = {
     **MACHINE_REMEDIES,
     r"unsupported \w+ version": "set NVCC_CCBIN to a g++ that this nvcc supports",
-    r"host compiler|cc1plus|(?:gcc|g\+\+): No such": "set NVCC_CCBIN to g++ 10 or later",
+    r"host compiler|cc1plus|(?:^[^:]+|gcc|g\+\+): No such": "set NVCC_CCBIN to g++ 10 or later",
     "cuda_runtime|cudart|cudadevrt|cicc|ptxas": "set CUDA_HOME to a complete CUDA toolkit",
 }
 
@@ -149,6 +151,8 @@ def _call(command: list[str], source: str = "") -> tuple[bool, str]:
         )
     except OSError as error:
         return False, f"{error.strerror}"
+    if done.returncode < 0:  # no shell is there to say so
+        return False, f"{done.stdout}\nfatal: stopped by signal {-done.returncode}"
     return done.returncode == 0, done.stdout
 
 
@@ -205,14 +209,17 @@ def ptx_for(code: str, targets: list[str]) -> str:
     return f"compute_{first if shares else number}"
 
 
+def cuda_home() -> str | None:
+    return os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+
+
 @dataclass(frozen=True)
 class Nvcc:
     path: str
 
     @classmethod
     def find(cls) -> "Nvcc":
-        home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-        candidates = [f"{home}/bin/nvcc"] if home else []
+        candidates = [f"{home}/bin/nvcc"] if (home := cuda_home()) else []
         for candidate in [*candidates, "nvcc", "/usr/local/cuda/bin/nvcc"]:
             if path := shutil.which(candidate):
                 return cls(path)
@@ -224,7 +231,8 @@ class Nvcc:
     def _ask(self, option: str) -> str:
         answered, output = _call([self.path, option])
         if not answered:
-            raise failure(self.path, output, {}, "set CUDA_HOME to a toolkit that runs here")
+            remedy = "set CUDA_HOME to a toolkit that runs here"
+            raise failure(self.path, output, MACHINE_REMEDIES, remedy)
         return output
 
     def release(self) -> str:
@@ -234,8 +242,10 @@ class Nvcc:
     def check_release(self) -> None:
         major = (release := self.release()).partition(".")[0]
         if major.isdigit() and int(major) < LEAST_NVCC:
+            chosen = f"{home}/bin/nvcc" if (home := cuda_home()) else None
+            missed = f"there is no {chosen}, and " if chosen and not shutil.which(chosen) else ""
             raise ToolchainError(
-                f"{self.path} is nvcc {release}, which is too old for C++20",
+                f"{missed}{self.path} is nvcc {release}, which is too old for C++20",
                 f"set CUDA_HOME to a toolkit of CUDA {LEAST_NVCC}.0 or later",
             )
 

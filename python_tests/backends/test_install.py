@@ -57,6 +57,8 @@ def nvcc_that(compiles, release="12.4"):
         ("a.cu:2:10: fatal error: cuda_runtime.h: No such file or directory", "complete CUDA"),
         ("/usr/bin/ld: cannot find -lcudart_static", "lcudart_static.*complete CUDA"),
         ("gcc: No such file or directory", r"NVCC_CCBIN to g\+\+ 10"),
+        ("g++-99: No such file or directory", r"NVCC_CCBIN to g\+\+ 10"),
+        ("ccache: error: Failed to create temporary file", "CCACHE_DISABLE=1"),
         ("nvcc error   : 'cicc' died due to signal 9 (Kill signal)", "MAX_JOBS=1"),
         ("cc1plus: fatal error: cannot write: No space left on device", "disk space"),
         ("a.cu(7): error: no instance matches", r"\(a.cu\(7\): error: no instance matches\); set"),
@@ -77,11 +79,21 @@ def test_a_failure_of_nvcc_gives_its_first_error_only(stand_in, tmp_path, printe
     [
         (nvcc_that("true", "11.8"), "nvcc 11.8, which is too old.*CUDA 12.0 or later"),
         ("echo 'libtinfo.so.5: not found'; exit 127", "libtinfo.*a toolkit that runs here"),
+        ("kill -9 $$", "signal 9.*more memory"),
+        ("echo \"nvcc fatal : Could not open output file '/a/tmpxft_0'\"; exit 1", "set TMPDIR"),
     ],
 )
 def test_an_unfit_nvcc_is_named(stand_in, script, sentence):
     stand_in("nvcc", script)
     with pytest.raises(toolchain.ToolchainError, match=sentence):
+        toolchain.Nvcc.find().targets()
+
+
+def test_a_mistaken_cuda_home_is_named_beside_an_old_nvcc(stand_in, monkeypatch, tmp_path):
+    stand_in("nvcc", nvcc_that("true", "11.5"))
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path / "typo"))
+    with pytest.raises(toolchain.ToolchainError, match=r"no \S*typo/bin/nvcc, and .* nvcc 11.5"):
         toolchain.Nvcc.find().targets()
 
 
