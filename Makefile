@@ -79,7 +79,9 @@ test-install:
 
 # This file changes with the choice of compilers, so that choosing others builds again.
 .venv/compilers: .venv/tools ALWAYS
-	@{ command -v c++; command -v nvcc; env | grep -E '^(CC|CXX|CUDA_HOME|NVCC_CCBIN|MEETCUDA_CUDA|TORCH_CUDA_ARCH_LIST)=' | sort; } > $@.new
+	@{ command -v c++; for nvcc in "$${CUDA_HOME:-$$CUDA_PATH}/bin/nvcc" nvcc /usr/local/cuda/bin/nvcc; do \
+	  command -v "$$nvcc" && "$$nvcc" --version; done 2>&1; \
+	  env | grep -E '^(CC|CXX|CUDA_HOME|NVCC_[A-Z_]+|MAX_JOBS|MEETCUDA_CUDA|TORCH_CUDA_ARCH_LIST)=' | sort; } > $@.new
 	@cmp -s $@.new $@ || cp $@.new $@
 
 .venv/built: .venv/compilers pyproject.toml setup.py meetcuda/version.py csrc/toolchain.py $(NATIVE)

@@ -194,6 +194,26 @@ def test_the_cpu_kernel_is_built_with_any_form_of_compiler(
     assert list(tmp_path.glob("meetcuda/_cpu*"))
 
 
+@pytest.mark.toolchain
+def test_make_notices_that_a_remedy_was_followed(stand_in, monkeypatch, tmp_path):
+    (tmp_path / ".venv").mkdir()
+    (tmp_path / ".venv/tools").touch()
+
+    def choices():
+        make = ["make", "-f", ROOT / "Makefile", ".venv/compilers"]
+        subprocess.run(make, cwd=tmp_path, check=True, capture_output=True)
+        return (tmp_path / ".venv/compilers").read_text()
+
+    monkeypatch.delenv("MAX_JOBS", raising=False)
+    seen = [choices(), choices()]
+    for release in ("11.8", "12.4"):
+        stand_in("nvcc", nvcc_that("true", release))
+        seen.append(choices())
+    monkeypatch.setenv("MAX_JOBS", "1")
+    assert seen[0] == seen[1]
+    assert len({*seen, choices()}) == 4
+
+
 @pytest.mark.parametrize(
     ("complaint", "remedy"),
     [
