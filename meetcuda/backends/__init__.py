@@ -19,6 +19,8 @@ NAMES = (
 )
 _DRIVERS_CARDS = Path("/proc/driver/nvidia/gpus")
 _PAPERS_SHAPE = Shape(1000, 300, 2, least_squares=False)
+# Why "auto" last went without the GPU, unless that was for its speed.
+refusal: str | None = None
 
 
 def check_backend_name(name: str | Backend) -> None:
@@ -39,6 +41,7 @@ def choose_backend(
     Args:
         stepped: The networks will advance by the step kernel, so that is the one to time.
     """
+    global refusal
     if isinstance(name, Backend):
         return name
     check_backend_name(name)
@@ -62,11 +65,13 @@ def choose_backend(
     if kind == "auto" and has_gpu():
         from meetcuda.backends import cuda, timing
 
+        refusal = None
         try:
             gpu = cuda.cuda_backend(None)
             return gpu if timing.gpu_wins(gpu, cpu, shape, networks, threads, stepped) else cpu
         except RuntimeError as error:  # ours, and those of torch and of the CUDA runtime
-            _warn_once(f"running on the CPU, because {error}")
+            refusal = str(error).strip().partition("\n")[0]
+            _warn_once(f"running on the CPU, because {refusal}")
     return cpu
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from meetcuda import backends
 from meetcuda.backends import has_gpu
 from meetcuda.backends.fallback import BackendWithFallback
 from meetcuda.backends.selfcheck import first_line
@@ -155,11 +156,9 @@ def why_no_gpu(asked: str) -> str | None:
         return _not_built() if getattr(extension(), "cuda_failed", False) else None
     if asked != "auto":
         return f"the backend {asked!r} was asked for"
-    try:
-        cuda_backend(None)
-    except BackendError as error:
-        return str(error)
-    return "a short timing did not find the GPU quicker for these networks; 'cuda' insists on it"
+    return backends.refusal or (
+        "a short timing did not find the GPU quicker for these networks; 'cuda' insists on it"
+    )
 
 
 @cache

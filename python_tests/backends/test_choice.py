@@ -40,6 +40,16 @@ def test_auto_times_even_one_small_network(pretend_gpu, monkeypatch):
     assert "'cpu' was asked for" in cuda.why_no_gpu("cpu")
 
 
+def test_a_failure_during_the_timing_is_the_reason_that_is_given(pretend_gpu, monkeypatch):
+    full = RuntimeError("CUDA out of memory\nadvice on debugging")
+    monkeypatch.setattr(timing, "gpu_wins", Mock(side_effect=[full, False]))
+    with pytest.warns(meetcuda.MeetcudaWarning, match="out of memory$"):
+        choose_backend("auto")
+    assert cuda.why_no_gpu("auto") == "CUDA out of memory"
+    choose_backend("auto")
+    assert "timing" in cuda.why_no_gpu("auto")
+
+
 @pytest.mark.parametrize(
     ("networks", "neurons", "chosen"),
     [(8, 1000, "cpu"), (9, 1000, "cpu"), (40, 1000, "cuda"), (1, 1000, "cpu"), (1, 10_000, "cuda")],
