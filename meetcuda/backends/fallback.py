@@ -68,7 +68,13 @@ class BackendWithFallback(NativeBackend):
                 return quick()
             except RuntimeError as error:
                 self._fall_back(work, _launch_failure(error))
-        return strided()
+        try:
+            return strided()
+        except RuntimeError as error:
+            raise BackendError(
+                f"on {self.name}, the strided kernel for {work} failed ({_launch_failure(error)}); "
+                "use the backend 'cpu', and please report this with the output of `meetcuda check`"
+            ) from None
 
     def _fall_back(self, work: Work, reason: str) -> None:
         with _falling_back:

@@ -90,6 +90,13 @@ def test_in_the_middle_of_a_run():
     assert_same_bits(result, quick_run(6, backend="cpu"))
 
 
+def test_a_later_failure_of_the_strided_kernel_has_a_remedy():
+    card = Card({(Work.SMALL, "strided"): REFUSED})
+    card.strided = frozenset({Work.SMALL})
+    with pytest.raises(BackendError, match=r"too many resources.*use the backend 'cpu'"):
+        quick_run(backend=card)
+
+
 def test_another_error_is_no_reason_to_fall_back():
     card = Card({(Work.SMALL, ""): "CUDA out of memory"})
     with pytest.raises(RuntimeError, match="out of memory"):
