@@ -63,12 +63,12 @@ def check(*, quick: bool = False) -> None:
     _header("work", "neurons", "at once", *(backend.name for backend in timed))
     for workload in QUICK_WORKLOADS if quick else WORKLOADS:
         timing = partial(_time, *workload, 0.02 if quick else 0.2)
-        _row(*workload, *(_attempt(timing, backend) for backend in timed))
+        cells = {backend.name: _attempt(timing, backend) for backend in timed}
+        failed |= {name for name, cell in cells.items() if cell.startswith("FAILED")}
+        _row(*workload, *cells.values())
     print("\nThe CPU's networks use all cores, and its readouts one.")
     if failed:
-        raise MeetcudaError(
-            f"{' and '.join(sorted(failed))} failed the comparison; please report this"
-        )
+        raise MeetcudaError(f"{' and '.join(sorted(failed))} failed the check; please report this")
     print(f"All kernels agree.{'' if gpus else ' No GPU was checked or timed.'}")
 
 

@@ -178,6 +178,13 @@ def test_check_compares_and_times_the_cpu(cli, monkeypatch):
     assert (code, "DIFFERS in traces" in printed) == (1, True)
 
 
+@pytest.mark.slow
+def test_check_fails_if_a_kernel_fails_only_while_it_is_timed(cli, monkeypatch):
+    monkeypatch.setattr(timing, "time_steps", Mock(side_effect=RuntimeError("no launch")))
+    code, printed = cli("check", "--quick")
+    assert (code, "FAILED: no launch" in printed, "All kernels" in printed) == (1, True, False)
+
+
 def test_cuda_without_a_gpu_says_what_is_missing(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(meetcuda.BackendError, match=r"without CUDA|sees no GPU"):
