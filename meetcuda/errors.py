@@ -80,9 +80,11 @@ _WORKERS = ("concurrent", "threading")
 
 def warn(message: str) -> None:
     """Give a `MeetcudaWarning` that points at the line which called into the package."""
-    # One of our worker threads has no such line, but the thread that waits for it has.
-    stacks = (sys._getframe(), *sys._current_frames().values())
-    frame = next(filter(None, map(_caller_in, stacks)), sys._getframe(1))
+    # One of our worker threads has no such line, but the thread that waits for it has. In another
+    # thread only the outermost call counts, since torch's ops call back into the package.
+    own = _calls_in(sys._getframe())[:1] or [sys._getframe(1)]
+    others = [call for top in sys._current_frames().values() for call in _calls_in(top)[-1:]]
+    frame = next((call for call in own + others if _package(call) not in _WORKERS), own[0])
     warnings.warn_explicit(
         message,
         MeetcudaWarning,
@@ -93,14 +95,19 @@ def warn(message: str) -> None:
     )
 
 
-def _caller_in(frame: FrameType | None) -> FrameType | None:
-    within = False
+def _calls_in(frame: FrameType | None) -> list[FrameType]:
+    """The frames of a stack that called into the package, from the innermost outwards."""
+    calls, within = [], False
     while frame:
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if within and package not in _NOT_CALLERS:
-            return None if package in _WORKERS else frame
-        within, frame = within or package == "meetcuda", frame.f_back
-    return None
+        if within and _package(frame) not in _NOT_CALLERS:
+            calls.append(frame)
+            within = False
+        within, frame = within or _package(frame) == "meetcuda", frame.f_back
+    return calls
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
 @dataclass

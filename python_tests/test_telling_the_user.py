@@ -1,0 +1,25 @@
+"""Warnings point at the caller, name what the caller wrote, and cover settings that do nothing."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import meetcuda
+
+SMALL = {"n_neurons": 50}
+TASK = {"p": {"A": 0.8}, "isi": {"A": 30}}
+TOO_STRONG = meetcuda.Block(**TASK, trials=20, interventions=[meetcuda.Intervention(current=-90)])
+
+
+def test_a_worker_warns_at_the_callers_line_while_another_is_in_a_kernel():
+    with pytest.warns(meetcuda.MeetcudaWarning) as caught:
+        meetcuda.run(TOO_STRONG, params=SMALL, seeds=range(16), threads=2)
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_call_that_a_pool_makes_does_not_warn_from_within_the_package():
+    with pytest.warns(meetcuda.MeetcudaWarning) as caught, ThreadPoolExecutor(1) as pool:
+        pool.submit(meetcuda.run, TOO_STRONG, params=SMALL).result()
+    package = Path(meetcuda.__file__).parent
+    assert not any(Path(warning.filename).is_relative_to(package) for warning in caught)
