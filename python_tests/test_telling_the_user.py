@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import meetcuda
@@ -23,3 +24,27 @@ def test_a_call_that_a_pool_makes_does_not_warn_from_within_the_package():
         pool.submit(meetcuda.run, TOO_STRONG, params=SMALL).result()
     package = Path(meetcuda.__file__).parent
     assert not any(Path(warning.filename).is_relative_to(package) for warning in caught)
+
+
+IDLE = SMALL | {"eligibility_ms": 50}
+TRIALS = pd.DataFrame({"event": list("AAB" * 10), "isi": [30, 30, 90] * 10})
+GRID = {"schedules": [meetcuda.Block(**TASK, trials=2)], "params": IDLE}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda out: meetcuda.regressors(TRIALS, params=IDLE),
+        lambda out: meetcuda.fit(TRIALS, params=IDLE),
+        lambda out: meetcuda.sweep(GRID, out),
+        lambda out: meetcuda.reproduce("fig3", out, params=IDLE),
+    ],
+)
+def test_eligibility_ms_without_its_rule_is_noted(call, tmp_path):
+    with pytest.raises(meetcuda.MeetcudaWarning, match="eligibility_ms has no effect"):
+        call(tmp_path / "out")
+
+
+def test_eligibility_ms_is_not_noted_if_a_rule_reads_it(tmp_path):
+    meetcuda.sweep(GRID | {"rules": ["hebbian", "eligibility"]}, tmp_path / "out")
+    meetcuda.regressors(TRIALS, rule="eligibility", params=IDLE, seeds=0)

@@ -26,7 +26,7 @@ from meetcuda.model.parameters import (
     resolve,
 )
 from meetcuda.model.rules import Rule, as_rule
-from meetcuda.simulation.settings import resolve_model, shape_of, warn_of_unused
+from meetcuda.simulation.settings import resolve_model, shape_of, warn_of_idle_eligibility
 from meetcuda.task.blocks import Block
 from meetcuda.task.builtin import SCHEDULES
 from meetcuda.task.schedule import Schedule
@@ -86,8 +86,7 @@ class Setup:
     ) -> "Setup":
         """From the arguments of `meetcuda.run`."""
         parameters, rule = resolve_model(rule, preset, params, network)
-        if not as_rule(rule).eligibility:
-            warn_of_unused(["eligibility_ms"], "it is for the rule 'eligibility'", preset, params)
+        warn_of_idle_eligibility([rule], preset, params)
         schedule = as_schedule(schedule, parameters, reading, preset)
         return cls(schedule, parameters, rule, plain(preset), record or Recording(), network)
 

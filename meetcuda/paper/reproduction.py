@@ -17,7 +17,7 @@ from meetcuda.paper.experiments import EXPERIMENTS
 from meetcuda.paper.findings import STIMULUS_FITTED, Findings, Score
 from meetcuda.paper.report import Section, write_conclusions, write_markdown, write_report
 from meetcuda.paper.runs import MEASURE, POOLED, Runs
-from meetcuda.simulation.settings import Seeds, as_seeds
+from meetcuda.simulation.settings import Seeds, as_seeds, warn_of_idle_eligibility
 from meetcuda.simulation.threads import Progress
 from meetcuda.storage.folders import claim
 from meetcuda.storage.formats import REPRODUCTION
@@ -81,6 +81,8 @@ def reproduce(
     given = None if seeds is None else as_seeds(seeds)
     usual, asked = vars(resolve(preset)), vars(resolve(preset, params))
     changed = {name: value for name, value in asked.items() if value != usual[name]}
+    rules = {run.rule for experiment in EXPERIMENTS.values() for run in experiment.runs.values()}
+    warn_of_idle_eligibility(rules, preset, params)
     folder = Path(out)
     store = RunStore(folder)
     everything = [

@@ -87,6 +87,12 @@ def warn_of_unused(names: Collection[str], reason: str, preset: str, params: Ove
     _warn_of_changed(names, reason, resolve(preset), resolve(preset, params))
 
 
+def warn_of_idle_eligibility(rules: Iterable[str], preset: str, params: Overrides) -> None:
+    """If `params` changes `eligibility_ms`, and none of these rules reads it."""
+    if not any(as_rule(rule).eligibility for rule in rules):
+        warn_of_unused(["eligibility_ms"], "it is for the rule 'eligibility'", preset, params)
+
+
 def warn_of_other_rules(rule: str, old: Parameters, new: Parameters) -> None:
     """Of the changed parameters that this rule of the MEET trial never reads."""
     _warn_of_changed(*unused_by(rule), old, new)

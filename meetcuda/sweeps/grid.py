@@ -16,7 +16,7 @@ from meetcuda.meet.recording import Recording
 from meetcuda.meet.setup import Setup, as_schedule
 from meetcuda.model.parameters import Parameters, overrides, resolve
 from meetcuda.model.rules import as_rule
-from meetcuda.simulation.settings import as_seeds, resolve_model
+from meetcuda.simulation.settings import as_seeds, resolve_model, warn_of_idle_eligibility
 from meetcuda.storage.numbers import parse_ranges
 from meetcuda.storage.text import read_toml
 from meetcuda.task.builtin import SCHEDULES
@@ -142,6 +142,8 @@ def _parse(document: Mapping[str, Any], folder: Path) -> Grid:
     for _ in grid.setups():  # making each one checks it
         pass
     _warn_of_idle_axes(grid)
+    if "eligibility_ms" not in axes:
+        warn_of_idle_eligibility(grid.rules, preset, params | first)
     return grid
 
 

@@ -25,7 +25,7 @@ from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.meet.setup import Setup
 from meetcuda.model.parameters import Overrides, Parameters
 from meetcuda.model.rules import Rule, as_rule
-from meetcuda.simulation.settings import Seeds, as_seeds, resolve_model
+from meetcuda.simulation.settings import Seeds, as_seeds, resolve_model, warn_of_idle_eligibility
 from meetcuda.simulation.threads import Progress, counting
 from meetcuda.storage.formats import REGRESSORS
 from meetcuda.task.schedule import MS_PER_UNIT, Schedule, describe_scale
@@ -61,6 +61,7 @@ class Experiment:
         p, rule = resolve_model(rule, preset, params, None)
         if not as_rule(rule).identity:
             raise InputError(f"the rule {rule!r} has no identity readout to give probabilities")
+        warn_of_idle_eligibility([rule], preset, params)
         chosen, preset = as_seeds(seeds), plain(preset)
         table, paths = read_experiment(trials, reading, response)
         table, schedules = _scheduled(table, p, preset)
