@@ -48,3 +48,10 @@ def test_eligibility_ms_without_its_rule_is_noted(call, tmp_path):
 def test_eligibility_ms_is_not_noted_if_a_rule_reads_it(tmp_path):
     meetcuda.sweep(GRID | {"rules": ["hebbian", "eligibility"]}, tmp_path / "out")
     meetcuda.regressors(TRIALS, rule="eligibility", params=IDLE, seeds=0)
+
+
+def test_a_simulator_refuses_the_preset_stimulus_but_takes_it_from_a_model():
+    with pytest.raises(meetcuda.InputError, match=r"Model\.simulator"):
+        meetcuda.Simulator(preset="stimulus", params=SMALL)
+    model = meetcuda.Model(preset="stimulus", params=SMALL, events=["A"])
+    assert model.simulator().input_weights[0, 1].any()

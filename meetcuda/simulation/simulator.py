@@ -73,7 +73,7 @@ class Simulator(Guarded):
         input_weights: (inputs, neurons) or (networks, inputs, neurons). If None, they are drawn
             from a normal distribution with standard deviation `input_gain`.
         input_gain: By default 5 / √inputs, so that the total input does not grow with their number.
-        preset: "paper", "stimulus", "tuned", "steady" or "anticipation".
+        preset: "paper", "tuned", "steady" or "anticipation".
         params: Values that replace the preset's, such as `{"n_neurons": 2000}`.
         network: Your own, in place of those that the seeds draw.
         backend: "auto", "cpu", "cuda" or "reference".
@@ -113,6 +113,11 @@ class Simulator(Guarded):
                 "learns by 'hebbian' or 'force', under the gate that you give it"
             )
         p, self.rule = resolve_model(rule, preset, params, network)
+        if plain(preset) == "stimulus":
+            raise InputError(
+                "the preset 'stimulus' only adds the input of MEET's events, and there are none "
+                "here; use 'paper', or Model.simulator(), which has an input for each event"
+            )
         self.seeds, self.readout = as_seeds(seeds), plain(readout)
         if self.readout == "linear":
             p = resolve(preset, LINEAR_RATES | overrides(params))
