@@ -141,6 +141,11 @@ def option(name: str, value: object = None) -> str:
     return f"{name}={shown}"
 
 
+def spelled(name: str) -> str:
+    """An option as a sentence's subject: `--time-scale` in a shell, `time_scale` in Python."""
+    return option(name).removesuffix("=")
+
+
 def check_known(kind: str, name: object, known: Collection[str]) -> None:
     """Refuse a name that is not among `known`, and suggest the nearest."""
     if isinstance(name, str) and name in known:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import meetcuda
+from meetcuda.cli import main
 
 SMALL = {"n_neurons": 50}
 TASK = {"p": {"A": 0.8}, "isi": {"A": 30}}
@@ -55,3 +56,22 @@ def test_a_simulator_refuses_the_preset_stimulus_but_takes_it_from_a_model():
         meetcuda.Simulator(preset="stimulus", params=SMALL)
     model = meetcuda.Model(preset="stimulus", params=SMALL, events=["A"])
     assert model.simulator().input_weights[0, 1].any()
+
+
+@pytest.mark.parametrize(
+    ("command", "said"),
+    [
+        ("run fig4a --checkpoint saves --checkpoint-every -1", "--checkpoint-every is -1"),
+        ("regressors trials.csv --time-scale -2", "--time-scale is -2"),
+        ("regressors trials.csv --max-latency 0", "--max-latency is 0"),
+        ("regressors trials.csv --time-scale 5", "lower --time-scale"),
+        ("regressors trials.csv --modulators surprise", "--format glm"),
+        ("fit trials.csv --response rt --kind rt --rt-range 5 1", "--rt-range takes"),
+    ],
+)
+def test_a_command_names_its_flags(command, said, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    TRIALS.to_csv("trials.csv", index=False)
+    with pytest.raises(SystemExit):
+        main([*command.split(), "--out", "out.tsv"])
+    assert said in capsys.readouterr().err

@@ -18,7 +18,7 @@ import numpy as np
 from meetcuda.arguments import real_number
 from meetcuda.backends.base import COMPILED, Backend
 from meetcuda.backends.layout import State
-from meetcuda.errors import InputError
+from meetcuda.errors import InputError, spelled
 from meetcuda.meet.job import Job
 from meetcuda.meet.stretch_results import with_paper_rmse
 from meetcuda.storage.arrays import Arrays, load_arrays, save_arrays
@@ -52,11 +52,10 @@ class _Saved:
 
 class Checkpoint:
     def __init__(self, folder: Path, jobs: Sequence[Job], interval_s: float) -> None:
-        interval_s = (
-            interval_s if interval_s == math.inf else real_number("checkpoint_every", interval_s)
-        )
+        name = spelled("checkpoint_every")
+        interval_s = interval_s if interval_s == math.inf else real_number(name, interval_s)
         if interval_s < 0:
-            raise InputError(f"checkpoint_every is {interval_s!r}; it must be 0 or more seconds")
+            raise InputError(f"{name} is {interval_s!r}; it must be 0 or more seconds")
         self.folder, self.jobs, self.interval_s = folder, jobs, interval_s
         self.saved = {job.seed: _Saved() for job in jobs}
         setup = jobs[0].setup

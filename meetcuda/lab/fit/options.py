@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from meetcuda.arguments import plain, switch, whole_number
-from meetcuda.errors import InputError, check_known, option
+from meetcuda.errors import InputError, check_known, option, spelled
 from meetcuda.lab.trials.options import TrialOptions, as_options, entries, reaction_range
 
 KINDS = ("rt", "probability", "choice")
@@ -76,7 +76,7 @@ class FitOptions:
         if kind != "rt" and not (self.rt_range is None and self.rt_from is None):
             raise InputError(f"{option('rt_range')} and {option('rt_from')} are for reaction times")
         if self.rt_from is not None:
-            check_known("value of rt_from", plain(self.rt_from), ("event", "cue"))
+            check_known(f"value of {spelled('rt_from')}", plain(self.rt_from), ("event", "cue"))
         check_known("baseline", plain(self.baseline), ("latency", "trend"))
         values: dict[str, Any] = {
             "kind": kind,

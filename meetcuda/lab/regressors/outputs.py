@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from meetcuda.errors import InputError, check_known
+from meetcuda.errors import InputError, check_known, option, spelled
 from meetcuda.lab.regressors.columns import describe_columns
 from meetcuda.lab.regressors.layouts import bids_events, glm_events
 from meetcuda.storage.files import check_output, check_table_paths, write_bytes, write_json
@@ -164,7 +164,7 @@ class Destination:
     ) -> list[tuple[Path, pd.DataFrame, dict[str, Any]]]:
         """Each file's rows and description. Whatever the format cannot hold is refused here."""
         if modulators and self.format != "glm":
-            raise InputError("modulators are for the format glm")
+            raise InputError(f"{spelled('modulators')} are for {option('format', 'glm')}")
         parts = [(self.path, table)]
         if self.in_folder:
             parts = list(zip(self.tables(), _by_run(table, self.recordings), strict=True))

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from meetcuda.errors import InputError, check_known, option
+from meetcuda.errors import InputError, check_known, option, spelled
 from meetcuda.lab.trials import responses
 from meetcuda.lab.trials.assembly import Failures, assemble
 from meetcuda.lab.trials.ledger import Ledger
@@ -101,7 +101,7 @@ def with_answers(
 ) -> tuple[TrialTable, list[Path]]:
     """As `read_experiment`, with `response` and `rt_ms` if the responses are logged as rows."""
     if rt_from is not None:
-        check_known("value of rt_from", rt_from, ("event", "cue"))
+        check_known(f"value of {spelled('rt_from')}", rt_from, ("event", "cue"))
     if response is None and (rt_from or of or rt_range):
         given_alone = ", ".join(map(option, ("rt_from", "of", "rt_range")))
         raise InputError(f"{given_alone} are about a response; add {option('response')}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from meetcuda.arguments import listed, plain, real_number, switch
-from meetcuda.errors import InputError, check_known, option
+from meetcuda.errors import InputError, check_known, option, spelled
 
 MAX_LISTED = 1000
 _LISTS = ("cue", "events", "isi_codes", "where", "by", "keep")
@@ -94,8 +94,8 @@ class TrialOptions:
             elif isinstance(field.default, bool):
                 value = switch(name, value)
             elif value is not None and name in _POSITIVE and (name, value) != ("time_scale", "log"):
-                if real_number(name, value) <= 0:
-                    raise InputError(f"{name} is {value}; it must be above 0")
+                if real_number(spelled(name), value) <= 0:
+                    raise InputError(f"{spelled(name)} is {value}; it must be above 0")
             elif not isinstance(value, str | None):
                 value = str(value)
             object.__setattr__(self, name, value)
@@ -157,7 +157,8 @@ def as_options(reading: TrialOptions | None, **changes: Any) -> TrialOptions:
 
 
 def reaction_range(given: Any) -> tuple[float, float]:
-    bounds = [real_number("a bound of rt_range", bound) for bound in listed("bounds", given, 2)]
+    name = spelled("rt_range")
+    bounds = [real_number(f"a bound of {name}", bound) for bound in listed("bounds", given, 2)]
     if len(bounds) != 2 or not 0 <= bounds[0] < bounds[1]:
-        raise InputError("rt_range takes a least and a greatest time")
+        raise InputError(f"{name} takes a least and a greatest time")
     return bounds[0], bounds[1]

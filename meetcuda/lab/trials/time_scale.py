@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from meetcuda.errors import InputError, check_known, located, option
+from meetcuda.errors import InputError, check_known, located, option, spelled
 from meetcuda.lab.trials.ledger import counted
 from meetcuda.lab.trials.trial_table import TrialTable
 from meetcuda.limits import MAX_CUES, MAX_TRIALS, check_limit
@@ -64,7 +64,7 @@ def choose_time_scale(table: TrialTable, p: Parameters, given: float | str | Non
         return given
     scale = _fitting(latencies.max(initial=0), p) if given is None else given
     if not 0 < scale < math.inf:
-        raise InputError(f"time_scale is {scale}; it must be above 0")
+        raise InputError(f"{spelled('time_scale')} is {scale}; it must be above 0")
     if len(latencies) and given is None and not _note_stray(table, p, scale):
         _note_blur(table, p, scale)
     return scale
@@ -114,10 +114,10 @@ def schedule_of(
     else:
         scaled, labels["time_scale"] = table["isi_ms"][trials] * scale, scale
     if (scaled >= latest + p.dt_ms / 2).any():
-        longest = int(np.nanargmax(scaled))
+        longest, name = int(np.nanargmax(scaled)), spelled("time_scale")
         raise InputError(
-            f"{table.place(trials.start + longest)}: at time_scale {scale:g} this latency is "
-            f"{scaled[longest]:g} ms, and the model's latest is {latest:g} ms; lower time_scale "
+            f"{table.place(trials.start + longest)}: at {name} {scale:g} this latency is "
+            f"{scaled[longest]:g} ms, and the model's latest is {latest:g} ms; lower {name} "
             "or raise post_cue_ms"
         )
     rounded = (np.round(scaled / p.dt_ms) * p.dt_ms).tolist()
