@@ -75,3 +75,8 @@ def test_a_command_names_its_flags(command, said, tmp_path, monkeypatch, capsys)
     with pytest.raises(SystemExit):
         main([*command.split(), "--out", "out.tsv"])
     assert said in capsys.readouterr().err
+
+
+def test_an_interval_without_a_checkpoint_is_noted():
+    with pytest.warns(meetcuda.MeetcudaWarning, match="checkpoint_every has no effect"):
+        meetcuda.run(meetcuda.Block(**TASK, trials=2), params=SMALL, checkpoint_every=5)

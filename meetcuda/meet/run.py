@@ -10,7 +10,7 @@ import xarray as xr
 
 from meetcuda.analysis.selections import check_is_result
 from meetcuda.backends.base import Backend
-from meetcuda.errors import DivergenceError, InputError
+from meetcuda.errors import DivergenceError, InputError, option, spelled, warn
 from meetcuda.meet.checkpoint import DEFAULT_INTERVAL_S, Checkpoint
 from meetcuda.meet.job import Job
 from meetcuda.meet.recording import Recording
@@ -77,6 +77,8 @@ def run(
     """
     setup = Setup.create(schedule, rule, preset, params, record, network, reading)
     jobs = [Job(setup, seed) for seed in as_seeds(seeds)]
+    if checkpoint is None and checkpoint_every != DEFAULT_INTERVAL_S:
+        warn(f"{spelled('checkpoint_every')} has no effect: it needs {option('checkpoint')}")
     saves = None if checkpoint is None else Checkpoint(Path(checkpoint), jobs, checkpoint_every)
     return build_result(jobs, finish_jobs(jobs, backend, threads, progress, saves))
 
