@@ -76,16 +76,23 @@ def export_network(folder: Path, params: Mapping[str, Any], trials: int) -> int:
 
 
 @contextmanager
-def started(peer: Peer, folder: Path, steps: int) -> Iterator[Contender]:
+def started(peer: Peer, folder: Path, steps: int) -> Iterator[Contender | None]:
+    """None if it does not start, since the rest of the benchmark does not need it."""
     command: list[Any] = [peer.python, HERE / peer.script, folder, *peer.arguments]
-    # ANNarchy compiles with the tools that it finds on the path.
-    path = {"PATH": f"{peer.python.absolute().parent}{os.pathsep}{os.environ['PATH']}"}
+    # ANNarchy compiles with the tools on the path, and CMake takes the active environment's Python.
+    programs = peer.python.absolute().parent
+    own = {
+        "PATH": f"{programs}{os.pathsep}{os.environ['PATH']}",
+        "VIRTUAL_ENV": f"{programs.parent}",
+    }
     with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | path
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | own
     ) as process:
         requests, answers = process.stdin, process.stdout
         if requests is None or answers is None or "ready\n" not in answers:
-            raise SystemExit(f"{peer.script} did not start under {peer.python}")
+            print(f"{peer.script} did not start under {peer.python}, so it is left out.")
+            yield None
+            return
 
         def contend() -> Timing:
             print(file=requests, flush=True)

@@ -142,8 +142,11 @@ class Bench:
             contenders["floor"] = floor.floor(n_neurons)
         with ExitStack() as stack:
             steps = peers.export_network(folder, params, trials) if self.others else 0
-            for name, peer in self.others.items():
-                contenders[name] = stack.enter_context(peers.started(peer, folder, steps))
+            for name, peer in list(self.others.items()):
+                if contender := stack.enter_context(peers.started(peer, folder, steps)):
+                    contenders[name] = contender
+                else:
+                    del self.others[name]
             race = Race.run(contenders, self.repeats)
         for name in self.others:
             if abs(race.rate(name) / (ours := race.rate("cpu")) - 1) > RATE_TOLERANCE:

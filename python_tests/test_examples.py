@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import meetcuda
+import peers
 from compiling import ROOT
 from meetcuda.sweeps.grid import read_grid
 
@@ -115,6 +116,17 @@ def test_the_small_sweep(cli, tmp_path):
     code, printed = cli("sweep", EXAMPLES / "small_sweep.toml", "--out", "sweep")
     assert (code, "72 runs done, 0 diverged" in printed) == (0, True)
     assert (tmp_path / "sweep" / "summary.png").exists()
+
+
+def test_a_peer_runs_in_its_own_environment_and_may_fail_to_start(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("VIRTUAL_ENV", "elsewhere")
+    (python := tmp_path / "bin" / "python").parent.mkdir()
+    python.write_text('#!/bin/sh\nprintf %s "$VIRTUAL_ENV" > "$2/seen"\nexit 1\n')
+    python.chmod(0o755)
+    with peers.started(peers.Peer(python, "annarchy_peer.py"), tmp_path, 1) as contender:
+        assert contender is None
+    assert (tmp_path / "seen").read_text() == str(tmp_path)
+    assert "left out" in capsys.readouterr().out
 
 
 def test_the_sweep_of_supplementary_table_1_is_valid():
