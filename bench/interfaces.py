@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -44,9 +45,13 @@ def simulator(steps: int, input_gain: float | None = None) -> Contender:
     random = np.random.default_rng(0)
     inputs, teacher, gate = random.normal(size=(steps, 12)), *random.random((2, steps, 2))
     own = meetcuda.Simulator(inputs=12, outputs=2, input_gain=input_gain, backend="cpu", threads=1)
-    return timed(
-        lambda: own.run(inputs, teacher, gate, record=["traces"], bin=10), steps, own.state
-    )
+
+    def run() -> None:
+        # Strong inputs make Euler's step overshoot, which does not matter to the time.
+        with warnings.catch_warnings(action="ignore", category=meetcuda.MeetcudaWarning):
+            own.run(inputs, teacher, gate, record=["traces"], bin=10)
+
+    return timed(run, steps, own.state)
 
 
 def stepper(steps: int, with_set: bool, in_use: bool = False) -> Contender:
