@@ -149,12 +149,12 @@ def test_every_public_name_explains_its_arguments_and_its_example_runs(name, in_
                 argument,
             )
 
-    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    runner, printed = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), []
     for test in doctest.DocTestFinder().find(
         thing, name, globs={"meetcuda": meetcuda, "np": np, "pd": pd}
     ):
-        runner.run(test)
-    assert (runner.failures, runner.tries > 0) == (0, True)
+        runner.run(test, out=printed.append)
+    assert (runner.failures, runner.tries > 0) == (0, True), "".join(printed)
 
 
 def test_the_tutorials_are_stored_without_outputs():
@@ -189,4 +189,4 @@ def test_the_site_builds_and_its_tutorials_show_their_outputs(tmp_path):
 @pytest.mark.slow
 def test_a_broken_link_stops_the_site(tmp_path):
     done = build_site(tmp_path, "[gone](model.md#gone)")
-    assert (done.returncode != 0, "#gone" in done.stderr) == (True, True)
+    assert (done.returncode != 0, "#gone" in done.stderr) == (True, True), done.stderr

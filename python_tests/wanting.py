@@ -15,7 +15,7 @@ STRICT = os.environ.get("MEETCUDA_SKIP_NOTHING") == "1"
 NO_HARDWARE = re.compile("'cuda' cannot be used|processor cannot run|needs a GPU")
 WANTED = re.compile(r"for want of the (package|program) (.+)")
 # A process that a test starts can only tell of it in words.
-NOT_FOUND = re.compile(r"No module named \\?'(\w+)|import of (\w+)\S* halted")
+NOT_FOUND = re.compile(r"No module named \\?'?(\w+)|import of (\w+)\S* halted")
 
 
 def skip_for_program(name):
