@@ -113,8 +113,10 @@ def verdicts(table: pd.DataFrame) -> Iterator[str]:
     if learners and "previous" not in gains:
         yield "Add the model previous, to see whether the last trial alone could explain this."
     elif tied := [m for m in learners if not _beats(gains[m], gains["previous"])]:
-        yield f"Not reliably better than previous: {', '.join(tied)}."
-        yield "The last trial alone could explain that gain."
+        yield (
+            "Not reliably better than previous, so that the last trial alone could explain the "
+            f"gain: {', '.join(tied)}."
+        )
     elif "previous" in winners and not learners:
         yield "The last trial alone could explain this."
     if wrong := [model for model in reversed_models(table) if model not in winners]:
