@@ -3,19 +3,17 @@
 import os
 import re
 import subprocess
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 import toolchain
-from compiling import ROOT, STRICT, TORCH_HEADERS, cached
+from compiling import ROOT
+from cuda_module import built
 from wanting import skip_for_program
 
 pytestmark = pytest.mark.toolchain
-
-FLAGS = [*TORCH_HEADERS, *(toolchain.STRICT_NVCC_FLAGS if STRICT else [])]
 
 
 class Usage(NamedTuple):
@@ -32,20 +30,6 @@ def nvcc():
     except toolchain.ToolchainError:
         skip_for_program("nvcc 12 or later")
     return found
-
-
-def built(nvcc, targets):
-    """Links the module. Returns what nvcc reported, and the PTX for each architecture."""
-
-    def build(path):
-        with tempfile.TemporaryDirectory() as kept:
-            flags = [*FLAGS, "--resource-usage", "--keep", f"--keep-dir={kept}"]
-            path.write_text(nvcc.build(Path(kept, "module.so"), targets, flags))
-            code = "".join(file.read_text() for file in Path(kept).glob("*.ptx"))
-        path.with_name("kernels.ptx").write_text(code)
-
-    report = cached("usage.txt", build, nvcc.release(), targets, FLAGS)
-    return report.read_text(), report.with_name("kernels.ptx").read_text()
 
 
 def resource_usage(report):
