@@ -63,14 +63,14 @@ def choose_backend(
     if shape.synapses and not variant and cpu.instruction_set == "avx512":
         cpu = CpuBackend("avx2")  # sparse delivery is scalar, and AVX-512 can slow the clock
     if kind == "auto" and has_gpu():
-        from meetcuda.backends import cuda, timing
+        from meetcuda.backends import cuda, selfcheck, timing
 
         refusal = None
         try:
             gpu = cuda.cuda_backend(None)
             return gpu if timing.gpu_wins(gpu, cpu, shape, networks, threads, stepped) else cpu
         except RuntimeError as error:  # ours, and those of torch and of the CUDA runtime
-            refusal = str(error).strip().partition("\n")[0]
+            refusal = selfcheck.first_line(error)
             _warn_once(f"running on the CPU, because {refusal}")
     return cpu
 
