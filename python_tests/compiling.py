@@ -16,7 +16,6 @@ CXX = os.environ.get("CXX") or "c++"
 TORCH = Path(torch.__file__).parent
 TORCH_HEADERS = toolchain.system_includes([str(TORCH / "include")])
 TORCH_LIBRARIES = [f"-L{TORCH / 'lib'}", "-ltorch_cpu"]
-STRICT = True
 
 
 def cached(name, build, *recipe):
@@ -36,8 +35,8 @@ def cached(name, build, *recipe):
 
 
 def program(name, compiler, sources, flags):
-    strict = toolchain.STRICT_CXX_FLAGS if STRICT else []
-    command = [*shlex.split(compiler), *toolchain.CXX_FLAGS, *strict, *flags, *sources, "-o"]
+    flags = [*toolchain.CXX_FLAGS, *toolchain.STRICT_CXX_FLAGS, *flags]
+    command = [*shlex.split(compiler), *flags, *sources, "-o"]
     return cached(
         name, lambda path: subprocess.run([*command, path], cwd=ROOT, check=True), command
     )

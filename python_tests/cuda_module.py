@@ -4,9 +4,9 @@ import tempfile
 from pathlib import Path
 
 import toolchain
-from compiling import STRICT, TORCH_HEADERS, cached
+from compiling import TORCH_HEADERS, cached
 
-FLAGS = [*TORCH_HEADERS, *(toolchain.STRICT_NVCC_FLAGS if STRICT else [])]
+FLAGS = [*TORCH_HEADERS, *toolchain.STRICT_NVCC_FLAGS]
 
 
 def built(nvcc, targets):
